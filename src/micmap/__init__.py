@@ -1,0 +1,42 @@
+"""Acoustic self-calibration: microphone positions and clocks from recordings alone."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from micmap.errors import InputError
+from micmap.version import VERSION as __version__
+
+if TYPE_CHECKING:
+    pass
+
+# Each name loads on first use, so that a command pays only for what it runs.
+_HOMES = {
+    "Arrivals": "records",
+    "Calibration": "records",
+    "Locations": "records",
+    "Positions": "records",
+    "Recording": "records",
+    "batch": "batches",
+    "calibrate": "pipeline.calibrating",
+    "cramer_rao_bound": "selfcal",
+    "evaluate": "pipeline.evaluating",
+    "export": "pipeline.exporting",
+    "find_arrivals": "pipeline.listening",
+    "load_calibration": "formats.results",
+    "load_locations": "formats.results",
+    "locate": "pipeline.locating",
+    "simulate": "simulation",
+    "sync": "pipeline.syncing",
+    "track": "tracking",
+}
+__all__ = ["InputError", "__version__"]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'micmap' has no attribute {name!r}")
+    return getattr(import_module(f"micmap.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -1,0 +1,57 @@
+"""The command line: arguments, progress and messages around the public functions."""
+
+import os
+import sys
+from importlib import import_module
+
+COMMANDS = (
+    "calibrate",
+    "arrivals",
+    "locate",
+    "evaluate",
+    "sync",
+    "export",
+    "simulate",
+    "plan",
+    "batch",
+    "track",
+)
+BAD_INPUT = 2
+
+
+def main(arguments: list[str] | None = None) -> None:
+    # Our matrices are small and our own threads fill the cores, so BLAS threads only compete.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    import typer
+
+    from micmap import InputError, __version__
+    from micmap.cli.terminal import complain
+
+    arguments = sys.argv[1:] if arguments is None else arguments
+    app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+
+    def show_version(wanted: bool) -> None:
+        if wanted:
+            print(f"micmap {__version__}")
+            raise typer.Exit
+
+    @app.callback()
+    def micmap(
+        version: bool = typer.Option(
+            False, "--version", callback=show_version, is_eager=True, help="Show the version."
+        ),
+    ) -> None:
+        """Find microphone positions and clocks from recordings alone."""
+
+    # Load only the command that was asked for; help needs them all.
+    for name in [name for name in COMMANDS if [name] == arguments[:1]] or COMMANDS:
+        app.command(name)(getattr(import_module(f"micmap.cli.{name}"), name))
+    try:
+        app(arguments, prog_name="micmap")
+    except InputError as error:
+        complain(f"error: {error}")
+        sys.exit(BAD_INPUT)
+    except OSError as error:
+        place = f"{error.filename}: " if error.filename else ""
+        complain(f"error: {place}{error.strerror or error}")
+        sys.exit(BAD_INPUT)

@@ -1,0 +1,65 @@
+"""Distances, rigid alignment and the speed of sound."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from micmap.errors import InputError
+from micmap.records import Array
+
+DEFAULT_SPEED_OF_SOUND = 343.0  # m/s
+SPEED_AT_FREEZING = 331.3  # m/s, dry air
+FREEZING_KELVIN = 273.15
+AIR_TEMPERATURES = (-60.0, 60.0)  # °C; a value outside is probably Fahrenheit or kelvin.
+
+
+def resolve_speed(speed_of_sound: float | None = None, temperature: float | None = None) -> float:
+    """The speed of sound in m/s: as given, from a temperature in °C, or the default."""
+    if speed_of_sound is not None and temperature is not None:
+        raise InputError("give the speed of sound or the temperature, not both")
+    if temperature is not None:
+        low, high = AIR_TEMPERATURES
+        if not low <= temperature <= high:
+            raise InputError(f"temperature must be from {low:g} to {high:g} °C, not {temperature}")
+        return SPEED_AT_FREEZING * math.sqrt(1 + temperature / FREEZING_KELVIN)
+    if speed_of_sound is None:
+        return DEFAULT_SPEED_OF_SOUND
+    if not 0 < speed_of_sound < math.inf:
+        raise InputError(f"speed of sound must be a positive number of m/s, not {speed_of_sound}")
+    return float(speed_of_sound)
+
+
+def distances(sources: Array, mics: Array) -> Array:
+    """The `(events, microphones)` table of path lengths."""
+    return np.linalg.norm(sources[..., :, None, :] - mics[..., None, :, :], axis=-1)
+
+
+class RigidMotion(NamedTuple):
+    """`points @ rotation + shift`; the rotation may mirror."""
+
+    rotation: Array
+    shift: Array
+
+    def apply(self, points: Array) -> Array:
+        return points @ self.rotation + self.shift
+
+
+def procrustes(points: Array, target: Array) -> RigidMotion:
+    """The rotation, mirror and shift that bring `points` closest to `target`; never a scale.
+
+    Rows with NaN on either side are ignored.
+    """
+    known = np.isfinite(points).all(axis=1) & np.isfinite(target).all(axis=1)
+    if not known.any():
+        raise InputError("no point has a position on both sides, so nothing can be aligned")
+    centre, target_centre = points[known].mean(axis=0), target[known].mean(axis=0)
+    u, _, vt = np.linalg.svd((points[known] - centre).T @ (target[known] - target_centre))
+    return RigidMotion(u @ vt, target_centre - centre @ u @ vt)
+
+
+def aligned_errors(points: Array, target: Array) -> Array:
+    """Each point's distance from its target after `procrustes`."""
+    return np.linalg.norm(procrustes(points, target).apply(points) - target, axis=1)

@@ -1,0 +1,1 @@
+"""The only code that joins stages: files in, results out."""

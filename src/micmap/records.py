@@ -1,0 +1,279 @@
+"""The records that the stages hand to each other. Metres and seconds; NaN where unknown."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from os import PathLike
+from pathlib import Path
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from micmap.errors import InputError
+
+Array = NDArray[Any]
+AnyPath = str | PathLike[str]
+Verdict = Literal["good", "weak", "failed"]
+Progress = Callable[[str, int, int], None]
+"""Called with a stage's description, the steps done and the steps in all."""
+
+
+def no_progress(stage: str, done: int, total: int) -> None:
+    """The default `Progress`: stay silent."""
+
+
+def device_of(mic_name: str) -> str:
+    """Microphones whose names agree before the colon share a device, and so a clock."""
+    return mic_name.rpartition(":")[0] or mic_name
+
+
+@dataclass(frozen=True, eq=False)
+class Recording:
+    """One device: channels on one clock, fetched in blocks so that hours never sit in memory.
+
+    `fetch(start, stop)` returns float32 `(stop - start, channels)` for a range inside the
+    recording, and may be called from several threads.
+    """
+
+    name: str
+    rate: float
+    frames: int
+    mic_names: list[str]
+    fetch: Callable[[int, int], Array] = field(repr=False)
+    path: Path | None = None
+
+    @classmethod
+    def from_samples(cls, samples: ArrayLike, rate: float, name: str) -> Recording:
+        """Wrap audio in memory, shaped `(frames,)` or `(frames, channels)`."""
+        audio = np.asarray(samples, np.float32)
+        audio = audio[:, None] if audio.ndim == 1 else audio
+        if audio.ndim != 2 or audio.shape[1] > len(audio):
+            raise InputError(f"{name}: samples must be (frames, channels), not {audio.shape}")
+        if not np.isfinite(audio).all():
+            raise InputError(f"{name}: some samples are NaN or infinite")
+        if not rate > 0:
+            raise InputError(f"{name}: the sample rate must be positive, not {rate}")
+        names = channel_names(name, audio.shape[1])
+        return cls(name, rate, len(audio), names, lambda start, stop: audio[start:stop])
+
+    @property
+    def channels(self) -> int:
+        return len(self.mic_names)
+
+    @property
+    def duration(self) -> float:
+        return self.frames / self.rate
+
+    def read(self, start: int, stop: int) -> Array:
+        """Frames `start` to `stop`, with silence where they lie outside the recording."""
+        first, last = max(start, 0), min(stop, self.frames)
+        if first >= last:
+            return np.zeros((max(stop - start, 0), self.channels), np.float32)
+        inside = self.fetch(first, last)
+        if (first, last) == (start, stop):
+            return inside
+        return np.pad(inside, ((first - start, stop - last), (0, 0)))
+
+
+def channel_names(device: str, channels: int) -> list[str]:
+    return [device] if channels == 1 else [f"{device}:{k + 1}" for k in range(channels)]
+
+
+class Event(NamedTuple):
+    """When a sound was heard, on the reference clock, and optionally its band in hertz."""
+
+    start: float
+    end: float
+    low: float | None = None
+    high: float | None = None
+
+
+class Distance(NamedTuple):
+    """A known distance between two microphones."""
+
+    first: str
+    second: str
+    metres: float
+
+
+class ClockJump(NamedTuple):
+    """From reference time `time` on, the device's clock reads `size` seconds more.
+
+    Dropped samples make `size` negative.
+    """
+
+    device: str
+    time: float
+    size: float
+
+
+class Device(NamedTuple):
+    """What a result remembers of a recording."""
+
+    name: str
+    rate: float
+    duration: float
+
+
+@dataclass(frozen=True, eq=False)
+class Positions:
+    """Named points: `coordinates` is `(len(names), 3)`."""
+
+    names: list[str]
+    coordinates: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Arrivals:
+    """When each event reached each microphone, on that microphone's own clock.
+
+    `times` and `weights` are `(events, microphones)`. A weight is a relative inverse variance:
+    only ratios matter.
+    """
+
+    times: Array
+    mic_names: list[str]
+    weights: Array
+
+    @classmethod
+    def from_times(
+        cls,
+        times: ArrayLike,
+        mic_names: Sequence[str] | None = None,
+        weights: ArrayLike | None = None,
+    ) -> Arrivals:
+        """Check a table. Microphones are `mic01`, `mic02`, ... unless named."""
+        try:
+            table = np.array(times, float)
+            scale = np.ones_like(table) if weights is None else np.array(weights, float)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"arrival table: not a table of numbers ({error})") from None
+        if table.ndim != 2:
+            raise InputError(f"arrival table: must be (events, microphones), not {table.shape}")
+        if np.isinf(table).any():
+            raise InputError("arrival table: holds an infinite time; mark gaps with NaN")
+        count = table.shape[1]
+        names = [f"mic{k + 1:02d}" for k in range(count)] if mic_names is None else list(mic_names)
+        if len(names) != count or len(set(names)) != count:
+            raise InputError(f"arrival table: needs {count} different microphone names")
+        if scale.shape != table.shape:
+            raise InputError(f"arrival table: weights are {scale.shape}, times {table.shape}")
+        scale = np.where(np.isnan(table), 0.0, scale)
+        if not (np.isfinite(scale) & (scale >= 0)).all():
+            raise InputError("arrival table: weights must be finite and not negative")
+        return cls(table, names, scale)
+
+
+def _root_trace(covariances: Array) -> Array:
+    return np.sqrt(np.trace(covariances, axis1=-2, axis2=-1))
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """Where the microphones and sounds were, how the clocks run, and how far to trust that.
+
+    Clock arrays have an entry for each microphone, and follow
+    `device_time = (1 + drift_ppm * 1e-6) * reference_time + offset`, plus any `clock_jumps`.
+    `residuals` (measured minus fitted, in seconds) and `used` are `(events, microphones)`.
+    `reasons` explain the verdict; `warnings` name what was repaired or left out; `notes` hold
+    caveats that apply even to a good result.
+    """
+
+    verdict: Verdict
+    reasons: list[str]
+    speed_of_sound: float
+    mic_positions: Array
+    mic_covariances: Array
+    source_positions: Array
+    source_covariances: Array
+    emission_times: Array
+    clock_offsets: Array
+    clock_offset_std: Array
+    clock_drifts_ppm: Array
+    clock_drift_std_ppm: Array
+    arrivals: Arrivals
+    residuals: Array
+    used: Array
+    clock_jumps: list[ClockJump] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    devices: list[Device] = field(default_factory=list)
+    inputs: list[str] = field(default_factory=list)
+    settings: dict[str, Any] = field(default_factory=dict)
+    diagnostics: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def failed(cls, arrivals: Arrivals, speed_of_sound: float, reasons: list[str]) -> Calibration:
+        """A result that places nothing."""
+        events, mics = arrivals.times.shape
+        return cls(
+            verdict="failed",
+            reasons=reasons,
+            speed_of_sound=speed_of_sound,
+            mic_positions=np.full((mics, 3), np.nan),
+            mic_covariances=np.full((mics, 3, 3), np.nan),
+            source_positions=np.full((events, 3), np.nan),
+            source_covariances=np.full((events, 3, 3), np.nan),
+            emission_times=np.full(events, np.nan),
+            clock_offsets=np.full(mics, np.nan),
+            clock_offset_std=np.full(mics, np.nan),
+            clock_drifts_ppm=np.full(mics, np.nan),
+            clock_drift_std_ppm=np.full(mics, np.nan),
+            arrivals=arrivals,
+            residuals=np.full((events, mics), np.nan),
+            used=np.zeros((events, mics), bool),
+        )
+
+    @property
+    def mic_names(self) -> list[str]:
+        return self.arrivals.mic_names
+
+    @property
+    def mic_std(self) -> Array:
+        return _root_trace(self.mic_covariances)
+
+    @property
+    def source_std(self) -> Array:
+        return _root_trace(self.source_covariances)
+
+    def save(self, folder: AnyPath, *, report: bool = True) -> None:
+        """Write the result's files into `folder`; `report=False` skips the pictures."""
+        from micmap.pipeline.saving import save_calibration
+
+        save_calibration(self, folder, report=report)
+
+
+@dataclass(frozen=True, eq=False)
+class Locations:
+    """Sources located with known microphones, one row an event in input order.
+
+    `reasons[j]` is empty unless event `j` has no position, or a doubtful one. `residuals`
+    (measured minus fitted, in seconds) and `used` are `(events, microphones)`.
+    """
+
+    method: str
+    speed_of_sound: float
+    positions: Array
+    covariances: Array
+    emission_times: Array
+    residuals: Array
+    used: Array
+    converged: Array
+    reasons: list[str]
+    mic_names: list[str]
+    mic_positions: Array
+    warnings: list[str] = field(default_factory=list)
+    inputs: list[str] = field(default_factory=list)
+    settings: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def position_std(self) -> Array:
+        return _root_trace(self.covariances)
+
+    def save(self, folder: AnyPath, *, report: bool = True) -> None:
+        """Write the result's files into `folder`; `report=False` skips the map."""
+        from micmap.pipeline.saving import save_locations
+
+        save_locations(self, folder, report=report)
