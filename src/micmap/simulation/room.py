@@ -1,0 +1,207 @@
+"""A box-shaped room: exact early echoes from pyroomacoustics' image sources, then a modelled tail.
+
+Images (Allen and Berkley, 1979) grow with the cube of time, so they are used only for the first
+echoes. Decaying noise (Polack, 1993) takes over at the level that the images have reached.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft
+
+from micmap.records import Array
+from micmap.simulation.settings import Settings, did_you_mean
+
+SURFACES = ("west", "east", "south", "north", "floor", "ceiling")  # x, y and z; low side first.
+OCTAVES = 125.0 * 2 ** np.arange(7)  # Hz; the bands in which materials are tabulated.
+DEFAULT_SIZE = (7.0, 5.0, 2.8)  # m
+DEFAULT_RT60 = 0.4  # s
+LONGEST_RT60 = 20.0  # s; beyond any building, so probably milliseconds.
+EARLY_TIME = 0.08  # s; echoes are dense enough to pass for noise by then.
+EARLY_CROSSINGS = 1.5  # A large room's early part lasts this many times its longest direct path.
+CROSSFADE = 0.01  # s, from images to tail.
+MAX_ORDER = 30  # 38 000 images; only long, narrow rooms would ask for more.
+DECAY = 6 * math.log(10)  # Energy falls by exp(-DECAY) in one RT60.
+LEAD_IN = 128  # Samples before emission that hold the pre-ringing of fractional delays.
+
+
+@dataclass(frozen=True, eq=False)
+class Room:
+    """`absorption` is `(surfaces, bands)` and `rt60` is `(bands,)`: one band, or all `OCTAVES`."""
+
+    size: Array
+    speed_of_sound: float
+    absorption: Array
+    rt60: Array
+    requested_rt60: float | None
+
+    @property
+    def early_time(self) -> float:
+        return _early_time(self.size, self.speed_of_sound)
+
+    @property
+    def has_tail(self) -> bool:
+        return bool(self.rt60.max() > 0)
+
+    @property
+    def response_time(self) -> float:
+        return max(self.early_time, float(self.rt60.max()))
+
+    def responses(
+        self, source: Array, mics: Array, rate: int, delays: Array, rng: np.random.Generator
+    ) -> Array:
+        """Impulse responses `(mics, samples)`; the emission is at sample `LEAD_IN + delays[i]`.
+
+        `delays` are fractions of a sample.
+        """
+        early = self._early_responses(source, mics, rate, delays)
+        samples = LEAD_IN + math.ceil(self.response_time * rate)
+        responses = np.pad(early, ((0, 0), (0, samples - early.shape[1])))
+        if not self.has_tail:
+            return responses
+        late = np.arange(-LEAD_IN, samples - LEAD_IN) / rate - self.early_time
+        angle = np.pi / 2 * np.clip(1 + late / CROSSFADE, 0, 1)
+        tail = self._tail(len(mics), np.maximum(late, -CROSSFADE), rate, rng)
+        return (np.cos(angle) * responses + np.sin(angle) * tail).astype(np.float32)
+
+    def _early_responses(self, source: Array, mics: Array, rate: int, delays: Array) -> Array:
+        import pyroomacoustics as pra
+
+        def material(bands: Array) -> pra.Material:
+            if len(bands) == 1:
+                return pra.Material(float(bands[0]))
+            return pra.Material({"coeffs": list(bands), "center_freqs": list(OCTAVES)})
+
+        reach = self.speed_of_sound * self.early_time
+        order = min(math.ceil(reach * np.linalg.norm(1 / self.size)) + 2, MAX_ORDER)
+        if not self.has_tail:  # No surface faces another, so none is met twice.
+            order = int((self.absorption < 1).any(axis=1).sum())
+        box = pra.ShoeBox(
+            self.size,
+            fs=rate,
+            materials=dict(zip(SURFACES, map(material, self.absorption), strict=True)),
+            max_order=order,
+        )
+        box.set_sound_speed(self.speed_of_sound)
+        box.add_source(source)
+        box.add_microphone_array(mics.T)
+        box.compute_rir()
+        samples = LEAD_IN + math.floor(self.early_time * rate)
+        size = fft.next_fast_len(samples + 2 * LEAD_IN, real=True)
+        spectra = np.array([fft.rfft(response[:samples], size) for (response,) in box.rir])
+        # pyroomacoustics makes every response late by half its interpolation filter.
+        shifts = LEAD_IN + delays - pra.constants.get("frac_delay_length") // 2
+        spectra *= np.exp(-2j * np.pi * shifts[:, None] * fft.rfftfreq(size))
+        return fft.irfft(spectra, size)[:, :samples].astype(np.float32)
+
+    def _tail(self, count: int, late: Array, rate: int, rng: np.random.Generator) -> Array:
+        # Images arrive at 4π c³ t² / V a second, each with energy 1 / (c t)² before absorption.
+        density = 4 * np.pi * self.speed_of_sound / self.size.prod() / rate
+        power = density * _surviving(self.absorption, self.size, self.speed_of_sound)
+        rates = DECAY / np.maximum(self.rt60, CROSSFADE)
+        envelopes = np.sqrt(power[:, None] * np.exp(-rates[:, None] * late))
+        noise = rng.standard_normal((count, len(late)), np.float32)
+        if len(envelopes) == 1:
+            return envelopes * noise
+        size = fft.next_fast_len(len(late), real=True)
+        spectrum = fft.rfft(noise, size)
+        band = np.searchsorted(OCTAVES[:-1] * math.sqrt(2), fft.rfftfreq(size, 1 / rate))
+        tail = np.zeros_like(noise)
+        for k, envelope in enumerate(envelopes):
+            tail += envelope * fft.irfft(spectrum * (band == k), size)[:, : len(late)]
+        return tail
+
+
+def measure_rt60(responses: Array, rate: int) -> list[float]:
+    """T20 of each response: Schroeder's decay curve from -5 to -25 dB, extended to 60 dB."""
+    from pyroomacoustics.experimental import measure_rt60 as measure
+
+    return [float(measure(response.astype(float), rate, decay_db=20)) for response in responses]
+
+
+def read_room(scene: Settings, speed_of_sound: float) -> Room:
+    room = scene.section("room", ("size", "rt60", "materials"))
+    size = room.point("size", np.array(DEFAULT_SIZE))
+    if size.min() <= 0:
+        raise room.error("size", f"must be three positive lengths, not {size.tolist()}")
+    room.exclusive("rt60", "materials")
+    if "materials" not in room:
+        rt60 = room.number("rt60", DEFAULT_RT60, 0, LONGEST_RT60)
+        absorption = np.full((6, 1), _absorption_for(rt60, size, speed_of_sound))
+        return Room(size, speed_of_sound, absorption, np.array([rt60]), rt60)
+    absorption = _read_materials(room)
+    rt60s = _eyring(absorption, size, speed_of_sound)
+    if rt60s.max() > LONGEST_RT60:
+        raise room.error("materials", f"absorb too little: sound would last {rt60s.max():.0f} s")
+    return Room(size, speed_of_sound, absorption, rt60s, None)
+
+
+def _read_materials(room: Settings) -> Array:
+    if isinstance(room.values["materials"], dict):
+        parts = room.section("materials", ("walls", *SURFACES))
+        keys = [name if name in parts or name in SURFACES[4:] else "walls" for name in SURFACES]
+        surfaces = [_read_material(parts, key) for key in keys]
+    else:
+        surfaces = [_read_material(room, "materials")] * 6
+    return np.array(np.broadcast_arrays(*surfaces))
+
+
+def _read_material(settings: Settings, key: str) -> Array:
+    name = settings.values.get(key)
+    if not isinstance(name, str):
+        return np.array([settings.number(key, None, 0, 1)])
+    if name == "open":
+        return np.ones(1)
+    from pyroomacoustics.parameters import materials_absorption_table as table
+
+    if name not in table:
+        hint = did_you_mean(name, ["open", *table])
+        raise settings.error(key, f"names an unknown material, {name!r}; {hint}")
+    coefficients = np.minimum(table[name]["coeffs"], 1.0)
+    return np.interp(OCTAVES, OCTAVES[: len(coefficients)], coefficients)
+
+
+def _early_time(size: Array, speed_of_sound: float) -> float:
+    crossing = float(np.linalg.norm(size)) / speed_of_sound
+    return max(EARLY_TIME, EARLY_CROSSINGS * crossing + CROSSFADE)
+
+
+def _surviving(absorption: Array, size: Array, speed_of_sound: float) -> Array:
+    """In each band, the share of energy left when the early part ends, over all directions."""
+    steps = (np.arange(32) + 0.5) / 32
+    height, azimuth = (grid.ravel() for grid in np.meshgrid(steps, steps * np.pi / 2))
+    level = np.sqrt(1 - height**2)
+    directions = np.column_stack([level * np.cos(azimuth), level * np.sin(azimuth), height])
+    path = speed_of_sound * _early_time(size, speed_of_sound)
+    hits = np.repeat(directions * path / size / 2, 2, axis=1)
+    return ((1 - absorption) ** hits[:, :, None]).prod(axis=1).mean(axis=0)
+
+
+def _absorption_for(rt60: float, size: Array, speed_of_sound: float) -> float:
+    """The absorption at which the images decay as `rt60` asks.
+
+    Sabine's formula has no answer for short times, and both it and Eyring's assume a diffuse
+    field, which the images of a box are not.
+    """
+    from scipy.optimize import brentq
+
+    if rt60 == 0:
+        return 1.0
+    wanted = math.exp(-DECAY * _early_time(size, speed_of_sound) / rt60)
+
+    def excess(absorption: float) -> float:
+        return float(_surviving(np.full((6, 1), absorption), size, speed_of_sound)[0]) - wanted
+
+    return float(brentq(excess, 0, 1))
+
+
+def _eyring(absorption: Array, size: Array, speed_of_sound: float) -> Array:
+    """Eyring's RT60 in each band; 0 where no two facing surfaces keep sound between them."""
+    areas = np.repeat(size.prod() / size, 2)
+    kept = areas @ (1 - absorption) / areas.sum()
+    with np.errstate(divide="ignore"):
+        rt60 = 4 * DECAY * size.prod() / (speed_of_sound * areas.sum() * np.abs(np.log(kept)))
+    return np.where((absorption < 1).reshape(3, 2, -1).all(axis=1).any(axis=0), rt60, 0.0)

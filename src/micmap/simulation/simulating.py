@@ -1,0 +1,95 @@
+"""Simulated recordings and simulated arrival tables, each with its truth."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from micmap.records import AnyPath, Array, Arrivals, Progress, Recording, no_progress
+from micmap.simulation.rendering import FULL_SCALE, render
+from micmap.simulation.scene import Scene, random_stream, read_scene
+from micmap.simulation.settings import Settings, Source
+from micmap.simulation.truth import Truth
+
+ECHO_DETOURS = (0.3, 5.0)  # m; an outlier is an echo, taken for the direct sound.
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    """A recording for each device, equal sample for sample to the files that `save` writes.
+
+    `requested_rt60` is None for a room of materials, `measured_rt60` for one without a decay.
+    """
+
+    recordings: list[Recording]
+    truth: Truth
+    requested_rt60: float | None
+    measured_rt60: float | None
+    _scene: Scene = field(repr=False)
+
+    def save(self, folder: AnyPath) -> None:
+        """Write a WAV file for each device into `folder`, and the truth into `folder/truth`."""
+        from micmap.simulation.saving import save_recordings
+
+        save_recordings(self._scene, self.recordings, self.measured_rt60, folder)
+
+
+@dataclass(frozen=True, eq=False)
+class SimulatedTable:
+    """`outliers` marks the arrivals that were made wrong, `(events, microphones)`."""
+
+    arrivals: Arrivals
+    truth: Truth
+    outliers: Array
+    _scene: Scene = field(repr=False)
+
+    def save(self, folder: AnyPath) -> None:
+        """Write `arrivals.csv` into `folder`, and the truth into `folder/truth`."""
+        from micmap.simulation.saving import save_table
+
+        save_table(self._scene, self.arrivals, folder)
+
+
+def simulate(
+    scene: Source | Settings | None = None,
+    *,
+    seed: int | None = None,
+    progress: Progress = no_progress,
+) -> Simulation:
+    """Render a scene: a TOML file, a dict of the same keys, or by default 24 claps in an office.
+
+    `seed` overrides the scene's own, which is 0 unless given.
+    """
+    chosen = read_scene(scene, seed)
+    samples, measured_rt60 = render(chosen, progress)
+    recordings = [
+        _recording(audio, device.name, device.rate, device.mic_names)
+        for audio, device in zip(samples, chosen.devices, strict=True)
+    ]
+    return Simulation(
+        recordings, Truth.of(chosen), chosen.room.requested_rt60, measured_rt60, chosen
+    )
+
+
+def simulate_table(
+    scene: Source | Settings | None = None, *, seed: int | None = None
+) -> SimulatedTable:
+    """The arrival table of the scene that `simulate` would render, with its `[table]` flaws."""
+    chosen = read_scene(scene, seed)
+    truth, flaws = Truth.of(chosen), chosen.table
+    rng = random_stream(chosen.seed, "table")
+    shape = truth.arrival_times.shape
+    missing = rng.random(shape) < flaws.gaps
+    outliers = (rng.random(shape) < flaws.outliers) & ~missing
+    times = truth.arrival_times + flaws.noise * rng.normal(size=shape)
+    times += outliers * rng.uniform(*ECHO_DETOURS, shape) / truth.speed_of_sound
+    times[missing | (truth.arrival_times < 0)] = np.nan
+    return SimulatedTable(Arrivals.from_times(times, truth.mic_names), truth, outliers, chosen)
+
+
+def _recording(audio: Array, name: str, rate: int, mic_names: list[str]) -> Recording:
+    def fetch(start: int, stop: int) -> Array:
+        return audio[start:stop].astype(np.float32, order="C") / FULL_SCALE
+
+    return Recording(name, rate, len(audio), mic_names, fetch)
