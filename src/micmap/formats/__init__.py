@@ -1,0 +1,1 @@
+"""Reading and writing: audio, tables, labels, results and other programs' formats."""

@@ -1,0 +1,154 @@
+"""Arrival tables: a column a microphone, a row an event, and optional columns of weights."""
+
+from __future__ import annotations
+
+import re
+
+import numpy as np
+
+from micmap.formats.atomic import write_text
+from micmap.formats.cells import Heading, Table, read_table, table_text
+from micmap.formats.names import listing, match_names
+from micmap.formats.numerals import SECONDS, is_number, is_word
+from micmap.formats.text import Warn
+from micmap.records import AnyPath, Array, Arrivals
+
+WEIGHT_PREFIX = "weight_"
+_WEIGHT_HEADING = re.compile(r"weight[_ ](.+)|(.+)[_ ]weight", re.IGNORECASE | re.DOTALL)
+_LABEL_KEY = re.compile(
+    r"|unnamed\d*|index|idx|id|no|nr|row|number|name|label|notes?|comments?|remarks?|time(stamp)?"
+    r"|(event|clap|sound|source)s?(id|no|nr|number|index|name)?"
+)
+OTHER_TABLES = {
+    "positions": [{"name", "x", "y"}, {"x", "y", "z"}, {"easting", "northing"}],
+    "events": [{"start", "end"}, {"begintime", "endtime"}],
+}
+# Spread of the delays once clocks and emission times are taken out, in the table's own unit.
+LONGEST_SECONDS = 0.7  # 240 m of path; a room's delays in milliseconds spread over 1 to 30.
+LONGEST_MILLISECONDS = 40.0  # A room's delays in samples spread over hundreds.
+FEWEST_INDEX_ROWS = 3  # Fewer rows may count upwards by chance.
+
+
+def read_arrivals(path: AnyPath, warn: Warn | None = None) -> Arrivals:
+    """Read a table in seconds, or in the unit that its headings state."""
+    table = read_table(path, warn=warn)
+    _refuse_other_tables(table)
+    weighted = _weight_columns(table)
+    columns = [
+        column
+        for column in range(len(table.header))
+        if column in weighted or (column not in weighted.values() and _holds_times(table, column))
+    ]
+    if len(columns) < 2:
+        raise table.error("needs a column of arrival times for each microphone")
+    names, stated = _microphone_names(table, columns)
+    times = np.column_stack([table.numbers(k, SECONDS, heading_unit=stated) for k in columns])
+    weights = np.ones_like(times)
+    for k, column in enumerate(columns):
+        if column in weighted:
+            weights[:, k] = table.numbers(weighted[column])
+    if (bad := ~np.isnan(times) & ~(weights >= 0)).any():
+        raise table.error("a weight is missing or negative", int(bad.any(axis=1).argmax()))
+    if not stated and (unit := _likely_unit(times)):
+        table.remark(unit)
+    return Arrivals.from_times(times, names, weights)
+
+
+def arrivals_text(arrivals: Arrivals) -> str:
+    """The weights are left out only where the reader can do without them."""
+    names, times = arrivals.mic_names, arrivals.times
+    heard = ~np.isnan(times)
+    plain = (arrivals.weights == heard).all() and heard.any(axis=1).all()
+    if plain and all(_is_plain_name(name) for name in names):
+        return table_text(names, times)
+    header = names + [WEIGHT_PREFIX + name for name in names]
+    return table_text(header, np.hstack([times, arrivals.weights]))
+
+
+def write_arrivals(arrivals: Arrivals, path: AnyPath) -> None:
+    write_text(path, arrivals_text(arrivals))
+
+
+def _is_plain_name(name: str) -> bool:
+    heading = Heading.parse(name)
+    return (
+        is_word(name) and len(name) > 1 and not (heading.unit or _LABEL_KEY.fullmatch(heading.key))
+    )
+
+
+def _refuse_other_tables(table: Table) -> None:
+    keys = {Heading.parse(cell).key for cell in table.header}
+    for kind, signs in OTHER_TABLES.items():
+        if any(sign <= keys for sign in signs) and not _weight_columns(table):
+            raise table.error(f"looks like a table of {kind}, not of arrival times")
+
+
+def _weight_columns(table: Table) -> dict[int, int]:
+    """For each column of times that has weights, the column that holds them."""
+    owners = {
+        found[1] or found[2]: column
+        for column, cell in enumerate(table.header)
+        if (found := _WEIGHT_HEADING.fullmatch(cell))
+    }
+    matched = match_names(list(owners), table.header)
+    labels = [Heading.parse(cell).label for cell in table.header]
+    matched = match_names(list(owners), labels) | matched
+    return {column: owners[name] for name, column in matched.items()}
+
+
+def _holds_times(table: Table, column: int) -> bool:
+    heading, cells = table.header[column], table.texts(column)
+    has_numbers = any(map(is_number, cells))
+    counts_rows = len(cells) >= FEWEST_INDEX_ROWS and table.is_index(column)
+    if not table.has_header:
+        return has_numbers and not counts_rows
+    if not heading and has_numbers and not all(cell.isdigit() for cell in cells):
+        raise table.error(f"column {column + 1} has no heading; name its microphone, or remove it")
+    labels = bool(_LABEL_KEY.fullmatch(Heading.parse(heading).key))
+    if labels and (not has_numbers or all(cell.isdigit() for cell in cells)):
+        return False
+    orphan = _WEIGHT_HEADING.fullmatch(heading)
+    if labels or orphan or counts_rows or (any(map(is_word, cells)) and not has_numbers):
+        table.remark(f"column {heading!r} was not taken for a microphone")
+        return False
+    return True
+
+
+def _microphone_names(table: Table, columns: list[int]) -> tuple[list[str] | None, bool]:
+    """The names, and whether the headings state a unit, which is then no part of the name."""
+    if not table.has_header:
+        table.remark("has no header, so its columns are named mic01, mic02 and so on")
+        return None, False
+    names = [table.header[column] for column in columns]
+    headings = [Heading.parse(name) for name in names]
+    # `north_s` alone may be a name. A unit is in brackets, or the same on every column.
+    bracketed = [
+        bool(h.unit) and n.endswith((")", "]")) for h, n in zip(headings, names, strict=True)
+    ]
+    shared = len({heading.unit for heading in headings}) == 1 and headings[0].unit
+    stated = bool(any(bracketed) or shared)
+    if all(WEIGHT_PREFIX + name in table.header for name in names):
+        stated = False  # Our own files are in seconds, whatever the microphones are called.
+    if stated:
+        names = [heading.label for heading in headings]
+    if twice := sorted({name for name in names if names.count(name) > 1}):
+        raise table.error(f"more than one column is headed {listing(twice)}")
+    return names, stated
+
+
+def _likely_unit(times: Array) -> str:
+    """A remark if the delays are far too long to be seconds."""
+    # Differences between neighbouring events and microphones hold no clock and no emission time.
+    steps = np.abs(np.diff(np.diff(times, axis=0), axis=1))
+    if not (steps > 0).any():
+        return ""
+    spread = float(np.median(steps[steps > 0]))
+    whole = (times[~np.isnan(times)] % 1 == 0).all()
+    if whole or spread > LONGEST_MILLISECONDS:
+        return "the times look like samples, but are read as seconds; divide by the sample rate"
+    if spread > LONGEST_SECONDS:
+        return (
+            "the times look like milliseconds, but are read as seconds; "
+            "if so, divide by 1000 or add (ms) to the headings"
+        )
+    return ""

@@ -1,0 +1,88 @@
+"""Events that the user marked: CSV, Audacity labels and Raven selection tables."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from micmap.formats.cells import Table, read_table
+from micmap.formats.layout import Row
+from micmap.formats.numerals import HERTZ, SECONDS, is_missing, is_number
+from micmap.formats.text import Warn
+from micmap.records import AnyPath, Array, Event
+
+START = ("start", "start time", "begin time", "begin", "onset", "from", "t start", "t min")
+END = ("end", "end time", "stop", "stop time", "offset", "to", "t end", "t max")
+DURATION = ("duration", "delta time", "length")
+LOW = ("low", "low freq", "low frequency", "f low", "low f", "f min", "min freq", "freq min")
+HIGH = ("high", "high freq", "high frequency", "f high", "high f", "f max", "max freq", "freq max")
+AUDACITY_BAND = "\\"  # Starts the line that gives the frequencies of the label above it.
+
+LONGEST_EVENT = 30.0  # s. Marked sounds that typically last longer were given in another unit.
+LOWEST_TOP = 25.0  # Hz. Bands that all end below this were given in kilohertz.
+
+
+def read_events(path: AnyPath, warn: Warn | None = None) -> list[Event]:
+    """Read events in file order, in seconds and hertz. A point label has `start == end`."""
+    table = read_table(path, START + END + DURATION + LOW + HIGH, warn)
+    table = _one_row_a_selection(table) if table.has_header else _with_header(table)
+    first = table.require(START)
+    starts = table.numbers(first, SECONDS, gaps=False)
+    if table.find(END) is None and (duration := table.find(DURATION)) is not None:
+        ends = starts + table.numbers(duration, SECONDS, gaps=False)
+    else:
+        ends = table.numbers(table.require(END), SECONDS, gaps=False)
+    lows, highs = _frequencies(table, LOW), _frequencies(table, HIGH)
+    for faults, cause in [
+        (ends < starts, "the event ends before it starts"),
+        (highs <= lows, "the high frequency must lie above the low one"),
+    ]:
+        if faults.any():
+            raise table.error(cause, int(faults.argmax()))
+    if not table.unit(first) and np.median(ends - starts) > LONGEST_EVENT:
+        table.remark("the times look like milliseconds or samples, but are read as seconds")
+    if 0 < np.nan_to_num(highs).max() < LOWEST_TOP:
+        table.remark("the frequencies look like kilohertz, but are read as hertz")
+    return [
+        Event(start, end, *(None if np.isnan(edge) else edge for edge in band))
+        for start, end, *band in np.column_stack([starts, ends, lows, highs]).tolist()
+    ]
+
+
+def _frequencies(table: Table, headings: tuple[str, ...]) -> Array:
+    column = table.find(headings)
+    if column is None:
+        return np.full(len(table.rows), np.nan)
+    hertz = table.numbers(column, HERTZ)
+    return np.where(hertz < 0, np.nan, hertz)  # Audacity writes -1 for an open edge.
+
+
+def _one_row_a_selection(table: Table) -> Table:
+    """Raven repeats a selection for each view and channel; the spectrogram's row has the band."""
+    selection, view = table.find(["selection"]), table.find(["view"])
+    if selection is None or view is None:
+        return table
+    start = table.require(START)
+    chosen: dict[tuple[str, str], Row] = {}
+    for row in table.rows:
+        key = row.cells[selection], row.cells[start]
+        if key not in chosen or "spectrogram" not in chosen[key].cells[view].casefold():
+            chosen[key] = row
+    return replace(table, rows=list(chosen.values()))
+
+
+def _with_header(table: Table) -> Table:
+    """Columns in the order `start,end,low,high`, or Audacity's `start,end,label`."""
+    width = len(table.header)
+    if width in (3, 5) and len(table.rows) > 2 and table.is_index(0):
+        raise table.error("has no header, and its first column may be an index; add start,end")
+    rows: list[Row] = []
+    for line, cells in table.rows:
+        cells = [*cells, "", "", ""]
+        if cells[0] == AUDACITY_BAND and rows:
+            rows[-1].cells[2:] = cells[1:3]
+        else:
+            has_band = width >= 4 and all(is_number(c) or is_missing(c) for c in cells[2:4])
+            rows.append(Row(line, cells[:4] if has_band else [*cells[:2], "", ""]))
+    return replace(table, header=["start", "end", "low", "high"], rows=rows)

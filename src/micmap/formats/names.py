@@ -1,0 +1,42 @@
+"""Names as users write them: ordering them, and matching those of two files."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Sequence
+
+LISTED_NAMES = 12  # A message names this many, and counts the rest.
+
+
+def tidy(name: str) -> str:
+    """One spelling for names that look alike: macOS decomposes accents, other systems do not."""
+    return unicodedata.normalize("NFC", name.encode(errors="replace").decode()).strip()
+
+
+def natural_key(name: str) -> tuple[list[str | int], str]:
+    """Sorts `mic2` before `mic10`, whatever the letter case."""
+    parts = re.split(r"(\d+)", tidy(name).casefold())
+    return [int(part) if k % 2 else part for k, part in enumerate(parts)], name
+
+
+def match_names(names: Sequence[str], known: Sequence[str]) -> dict[str, int]:
+    """The row of `known` for each name that has one. Case counts only where it tells rows apart."""
+    exact = {tidy(name): row for row, name in enumerate(known)}
+    folded = {tidy(name).casefold(): row for row, name in enumerate(known)}
+    uses = Counter(tidy(name).casefold() for name in [*names, *known])
+    rows = {}
+    for name in names:
+        key = tidy(name).casefold()
+        if tidy(name) in exact:
+            rows[name] = exact[tidy(name)]
+        elif key in folded and uses[key] == 2:
+            rows[name] = folded[key]
+    return rows
+
+
+def listing(names: Sequence[str]) -> str:
+    """Names for a one-line message."""
+    rest = len(names) - LISTED_NAMES
+    return ", ".join(names[:LISTED_NAMES]) + (f" and {rest} more" if rest > 0 else "")

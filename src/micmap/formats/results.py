@@ -1,0 +1,247 @@
+"""calibration.json and locations.json: strict JSON that holds a whole result."""
+
+from __future__ import annotations
+
+import json
+import math
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import fields, is_dataclass
+from pathlib import Path
+from typing import Any, TypeVar, get_args
+
+import numpy as np
+
+from micmap.errors import InputError
+from micmap.formats.text import read_text
+from micmap.records import (
+    AnyPath,
+    Array,
+    Arrivals,
+    Calibration,
+    ClockJump,
+    Device,
+    Locations,
+    Verdict,
+)
+from micmap.version import VERSION
+
+FORMAT_VERSION = 1  # Rises only when an older micmap would misread a file; new keys do not count.
+CALIBRATION_FILE = "calibration.json"
+LOCATIONS_FILE = "locations.json"
+FORMATS = {CALIBRATION_FILE: "micmap-calibration", LOCATIONS_FILE: "micmap-locations"}
+
+Document = dict[str, Any]
+Result = TypeVar("Result")
+
+
+def calibration_text(result: Calibration) -> str:
+    return _text(
+        CALIBRATION_FILE,
+        verdict=result.verdict,
+        reasons=result.reasons,
+        warnings=result.warnings,
+        notes=result.notes,
+        speed_of_sound=result.speed_of_sound,
+        inputs=result.inputs,
+        settings=result.settings,
+        diagnostics=result.diagnostics,
+        devices=[device._asdict() for device in result.devices],
+        clock_jumps=[jump._asdict() for jump in result.clock_jumps],
+        microphones=_entries(
+            name=result.mic_names,
+            position=_or_null(result.mic_positions),
+            position_std=result.mic_std,
+            clock_offset=result.clock_offsets,
+            clock_drift_ppm=result.clock_drifts_ppm,
+            clock_offset_std=result.clock_offset_std,
+            clock_drift_std_ppm=result.clock_drift_std_ppm,
+            covariance=_or_null(result.mic_covariances),
+        ),
+        events=_entries(
+            time=result.emission_times,
+            position=_or_null(result.source_positions),
+            position_std=result.source_std,
+            covariance=_or_null(result.source_covariances),
+            arrivals=result.arrivals.times,
+            weights=result.arrivals.weights,
+            residuals=result.residuals,
+            used=result.used,
+        ),
+    )
+
+
+def locations_text(result: Locations) -> str:
+    return _text(
+        LOCATIONS_FILE,
+        method=result.method,
+        warnings=result.warnings,
+        speed_of_sound=result.speed_of_sound,
+        dimensions=result.positions.shape[1],
+        inputs=result.inputs,
+        settings=result.settings,
+        microphones=_entries(name=result.mic_names, position=_or_null(result.mic_positions)),
+        events=_entries(
+            time=result.emission_times,
+            position=_or_null(result.positions),
+            position_std=result.position_std,
+            converged=result.converged,
+            reason=result.reasons,
+            covariance=_or_null(result.covariances),
+            residuals=result.residuals,
+            used=result.used,
+        ),
+    )
+
+
+def load_calibration(path: AnyPath) -> Calibration:
+    """Open a saved calibration, given its folder or its calibration.json."""
+    return _load(path, CALIBRATION_FILE, _calibration)
+
+
+def load_locations(path: AnyPath) -> Locations:
+    """Open saved source locations, given their folder or their locations.json."""
+    return _load(path, LOCATIONS_FILE, _locations)
+
+
+def result_file(path: AnyPath, name: str = CALIBRATION_FILE) -> Path:
+    return Path(path) / name if Path(path).is_dir() else Path(path)
+
+
+def plain(value: Any) -> Any:
+    """`value` in JSON's own types, with null for what is not finite."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if is_dataclass(value):
+        return {field.name: plain(getattr(value, field.name)) for field in fields(value)}
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def _or_null(rows: Array) -> list[Array | None]:
+    return [row if np.isfinite(row).any() else None for row in rows]
+
+
+def _entries(**columns: Any) -> list[Document]:
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+
+def _text(name: str, **content: Any) -> str:
+    """A line for each key, and for each entry of a list: readable, yet compact."""
+    head = {"format": FORMATS[name], "version": FORMAT_VERSION, "micmap_version": VERSION}
+    encode = json.JSONEncoder(ensure_ascii=False, allow_nan=False).encode
+    lines = []
+    for key, value in plain(head | content).items():
+        if isinstance(value, list) and value:
+            lines.append(f'  "{key}": [\n    ' + ",\n    ".join(map(encode, value)) + "\n  ]")
+        else:
+            lines.append(f'  "{key}": {encode(value)}')
+    # A path that is not valid Unicode becomes JSON's own escapes.
+    return ("{\n" + ",\n".join(lines) + "\n}\n").encode(errors="backslashreplace").decode()
+
+
+def _load(given: AnyPath, name: str, build: Callable[[Document], Result]) -> Result:
+    path = result_file(given, name)
+    try:
+        document = json.loads(read_text(path))
+    except json.JSONDecodeError as error:
+        raise InputError(f"{path}: is not valid JSON (line {error.lineno}: {error.msg})") from None
+    found = document.get("format") if isinstance(document, dict) else None
+    if found != FORMATS[name]:
+        other = f", but a {found} file" if found else ""
+        raise InputError(f"{path}: is not a {FORMATS[name]} file{other}")
+    version = document.get("version")
+    if not isinstance(version, int) or version < 1:
+        raise InputError(f"{path}: has no valid format version")
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{path}: has format version {version}, from a newer micmap; "
+            f"this one reads up to version {FORMAT_VERSION}, so upgrade micmap"
+        )
+    try:
+        return build(document)
+    except KeyError as error:
+        raise InputError(f"{path}: is incomplete: {error} is missing") from None
+    except (AttributeError, TypeError, ValueError) as error:
+        raise InputError(f"{path}: is damaged ({error})") from None
+
+
+def _column(entries: list[Document], key: str, *shape: int) -> Array:
+    """One key of every entry, NaN where it is null or absent."""
+    column = np.full((len(entries), *shape), np.nan)
+    for k, entry in enumerate(entries):
+        if entry.get(key) is not None:
+            if np.shape(entry[key]) != shape:
+                raise ValueError(f"a {key!r} has shape {np.shape(entry[key])}, not {shape}")
+            column[k] = np.array(entry[key], float)
+    return column
+
+
+def _covariances(entries: list[Document], size: int) -> Array:
+    """Where a file gives only `position_std`, it is shared equally among the axes."""
+    given = _column(entries, "covariance", size, size)
+    round_ones = _column(entries, "position_std")[:, None, None] ** 2 * np.eye(size) / size
+    return np.where(np.isnan(given).all(axis=(1, 2), keepdims=True), round_ones, given)
+
+
+def _calibration(document: Document) -> Calibration:
+    mics, events = document["microphones"], document["events"]
+    if document["verdict"] not in get_args(Verdict):
+        raise ValueError(f"unknown verdict {document['verdict']!r}")
+    return Calibration(
+        verdict=document["verdict"],
+        reasons=list(document["reasons"]),
+        speed_of_sound=float(document["speed_of_sound"]),
+        mic_positions=_column(mics, "position", 3),
+        mic_covariances=_covariances(mics, 3),
+        source_positions=_column(events, "position", 3),
+        source_covariances=_covariances(events, 3),
+        emission_times=_column(events, "time"),
+        clock_offsets=_column(mics, "clock_offset"),
+        clock_offset_std=_column(mics, "clock_offset_std"),
+        clock_drifts_ppm=_column(mics, "clock_drift_ppm"),
+        clock_drift_std_ppm=_column(mics, "clock_drift_std_ppm"),
+        arrivals=Arrivals.from_times(
+            _column(events, "arrivals", len(mics)),
+            [str(mic["name"]) for mic in mics],
+            np.nan_to_num(_column(events, "weights", len(mics)), nan=1.0),
+        ),
+        residuals=_column(events, "residuals", len(mics)),
+        used=_column(events, "used", len(mics)) == 1,
+        clock_jumps=[_record(ClockJump, jump) for jump in document.get("clock_jumps", [])],
+        warnings=list(document.get("warnings", [])),
+        notes=list(document.get("notes", [])),
+        devices=[_record(Device, device) for device in document.get("devices", [])],
+        inputs=list(document.get("inputs", [])),
+        settings=dict(document.get("settings", {})),
+        diagnostics=dict(document.get("diagnostics", {})),
+    )
+
+
+def _record(kind: Any, entry: Document) -> Any:
+    return kind(*(math.nan if entry[key] is None else entry[key] for key in kind._fields))
+
+
+def _locations(document: Document) -> Locations:
+    mics, events, size = document["microphones"], document["events"], document["dimensions"]
+    return Locations(
+        method=document["method"],
+        speed_of_sound=float(document["speed_of_sound"]),
+        positions=_column(events, "position", size),
+        covariances=_covariances(events, size),
+        emission_times=_column(events, "time"),
+        residuals=_column(events, "residuals", len(mics)),
+        used=_column(events, "used", len(mics)) == 1,
+        converged=_column(events, "converged") == 1,
+        reasons=[event.get("reason", "") for event in events],
+        mic_names=[str(mic["name"]) for mic in mics],
+        mic_positions=_column(mics, "position", size),
+        warnings=list(document.get("warnings", [])),
+        inputs=list(document.get("inputs", [])),
+        settings=dict(document.get("settings", {})),
+    )

@@ -1,0 +1,94 @@
+"""Where the samples lie in an uncompressed WAV file, whatever sizes its header claims."""
+
+from __future__ import annotations
+
+import io
+import re
+import struct
+from pathlib import Path
+from typing import BinaryIO, NamedTuple
+
+import numpy as np
+import soundfile
+
+from micmap.records import Array
+
+INTEGER, FLOAT, EXTENSIBLE = 1, 3, 0xFFFE
+SUBTYPES = {
+    (INTEGER, 1): "PCM_U8",
+    (INTEGER, 2): "PCM_16",
+    (INTEGER, 3): "PCM_24",
+    (INTEGER, 4): "PCM_32",
+    (FLOAT, 4): "FLOAT",
+    (FLOAT, 8): "DOUBLE",
+}
+SIZE_UNKNOWN = 0xFFFFFFFF  # RF64 gives the size in its ds64 chunk; a streaming writer never does.
+_CHUNK_NAME = re.compile(rb"[\w ]{4}")
+
+
+class WavLayout(NamedTuple):
+    """`frames` is what the file holds, and `claimed_frames` what its header says."""
+
+    rate: int
+    channels: int
+    subtype: str
+    frame_bytes: int
+    offset: int
+    frames: int
+    claimed_frames: int
+
+    def read(self, path: Path, start: int, stop: int) -> Array:
+        with path.open("rb") as file:
+            file.seek(self.offset + start * self.frame_bytes)
+            raw = file.read((stop - start) * self.frame_bytes)
+        if self.subtype == "PCM_16":
+            whole = np.frombuffer(raw, "<i2", len(raw) // self.frame_bytes * self.channels)
+            return np.multiply(whole, np.float32(2**-15)).reshape(-1, self.channels)
+        form = (self.rate, self.channels, self.subtype, "LITTLE", "RAW")
+        with soundfile.SoundFile(io.BytesIO(raw), "r", *form) as sound:
+            return sound.read(dtype="float32", always_2d=True)
+
+
+def wav_layout(path: Path) -> WavLayout | None:
+    """None unless the file is a WAV, RF64 or BW64 of integer or float samples."""
+    size = path.stat().st_size
+    with path.open("rb") as file:
+        head = file.read(12)
+        if head[:4] not in (b"RIFF", b"RF64", b"BW64") or head[8:] != b"WAVE":
+            return None
+        chunks: dict[bytes, bytes] = {}
+        while len(head := file.read(8)) == 8:
+            name, length = struct.unpack("<4sI", head)
+            offset = file.tell()
+            if name == b"data":
+                break
+            chunks[name] = file.read(min(length, 40))
+            file.seek(offset + length + length % 2)
+        else:
+            return None
+        form = chunks.get(b"fmt ", b"").ljust(26, b"\0")
+        code, channels, rate, _, frame_bytes = struct.unpack_from("<HHIIH", form)
+        if code == EXTENSIBLE:
+            (code,) = struct.unpack_from("<H", form, 24)
+        if not channels or not rate or frame_bytes % channels:
+            return None
+        if (subtype := SUBTYPES.get((code, frame_bytes // channels))) is None:
+            return None
+        if length == SIZE_UNKNOWN:
+            length = int.from_bytes(chunks.get(b"ds64", b"")[8:16], "little")
+        held = length if _samples_end_at(file, offset + length, size) else size - offset
+    frames, claimed = held // frame_bytes, length // frame_bytes
+    return WavLayout(rate, channels, subtype, frame_bytes, offset, frames, claimed)
+
+
+def _samples_end_at(file: BinaryIO, end: int, size: int) -> bool:
+    """Whether the file's end or its metadata follow, and not more samples."""
+    if size - end < 8:
+        return end <= size
+    for at in {end, end + end % 2}:  # Not every writer pads an odd chunk.
+        file.seek(at)
+        head = file.read(8)
+        fits = at + 8 + int.from_bytes(head[4:], "little") <= size
+        if (_CHUNK_NAME.match(head) and fits) or head.startswith((b"ID3", b"TAG", b"LIST")):
+            return True
+    return False

@@ -1,0 +1,95 @@
+"""A result's folder: which files it holds, and writing them all or none."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+
+from micmap.errors import InputError
+from micmap.formats.arrivals import arrivals_text
+from micmap.formats.atomic import refuse_overwrite, replace_files, require_writable
+from micmap.formats.cells import table_text
+from micmap.formats.results import (
+    CALIBRATION_FILE,
+    LOCATIONS_FILE,
+    calibration_text,
+    locations_text,
+)
+from micmap.records import AnyPath, Array, Calibration, Locations
+
+# The JSON file is replaced last, so that a new one means that the whole folder is new.
+CALIBRATION_FILES = (
+    "geometry.png",
+    "report.html",
+    "mics.csv",
+    "sources.csv",
+    "arrivals.csv",
+    CALIBRATION_FILE,
+)
+LOCATIONS_FILES = ("map.png", "sources.csv", LOCATIONS_FILE)
+
+
+def check_output(folder: AnyPath, inputs: Iterable[AnyPath], *, locations: bool = False) -> None:
+    """Refuse a folder where saving would fail or do harm. Call it before the long work."""
+    outputs = [
+        Path(folder) / name for name in (LOCATIONS_FILES if locations else CALIBRATION_FILES)
+    ]
+    for output in outputs:
+        require_writable(output)
+    refuse_overwrite(outputs, inputs)
+    other = CALIBRATION_FILE if locations else LOCATIONS_FILE
+    if (Path(folder) / other).exists():
+        raise InputError(
+            f"{folder}: holds a {other}, whose sources.csv would be lost; write elsewhere"
+        )
+
+
+def save_calibration(result: Calibration, folder: AnyPath, *, report: bool = True) -> None:
+    """Without `report`, an earlier result's pictures are removed, as they would mislead."""
+    check_output(folder, result.inputs)
+    mics = _points_text(
+        result.mic_names,
+        result.mic_positions,
+        position_std=result.mic_std,
+        clock_offset=result.clock_offsets,
+        clock_drift_ppm=result.clock_drifts_ppm,
+    )
+    sources = _points_text(
+        _event_names(len(result.source_positions)),
+        result.source_positions,
+        time=result.emission_times,
+        position_std=result.source_std,
+    )
+    contents: dict[str, bytes | None] = dict.fromkeys(CALIBRATION_FILES)
+    contents["mics.csv"], contents["sources.csv"] = mics.encode(), sources.encode()
+    contents["arrivals.csv"] = arrivals_text(result.arrivals).encode()
+    contents[CALIBRATION_FILE] = calibration_text(result).encode()
+    replace_files(folder, contents)
+
+
+def save_locations(result: Locations, folder: AnyPath, *, report: bool = True) -> None:
+    """Without `report`, an earlier result's map is removed, as it would mislead."""
+    check_output(folder, result.inputs, locations=True)
+    sources = _points_text(
+        _event_names(len(result.positions)),
+        result.positions,
+        time=result.emission_times,
+        position_std=result.position_std,
+        arrivals_used=np.sum(result.used, axis=1),
+        reason=result.reasons,
+    )
+    contents: dict[str, bytes | None] = dict.fromkeys(LOCATIONS_FILES)
+    contents["sources.csv"] = sources.encode()
+    contents[LOCATIONS_FILE] = locations_text(result).encode()
+    replace_files(folder, contents)
+
+
+def _event_names(count: int) -> list[str]:
+    return [f"event{k + 1:02d}" for k in range(count)]
+
+
+def _points_text(names: list[str], points: Array, **columns: Iterable[object]) -> str:
+    header = ["name", *"xyz"[: points.shape[1]], *columns]
+    return table_text(header, zip(names, *points.T, *columns.values(), strict=True))
