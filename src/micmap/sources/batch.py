@@ -1,0 +1,121 @@
+"""The problem that every solver is handed: many events, in units of the array's size."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from micmap.records import Array
+from micmap.sources.algebra import TINY, apply, dot, length, take
+
+CHUNK_ARRIVALS = 40_000  # Arrivals solved together: enough to hide Python, few enough for a cache.
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """Events on the last axis, so that NumPy's inner loops are long. Positions are `(dims, events)`.
+
+    `mics` is `(dims, microphones, 1)`, or has a last axis of events where each has its own.
+    `ranges` and `weights` are `(microphones, events)`, and zero at gaps. A range is the distance
+    that sound travels between the event's earliest arrival and this one. Each event's largest
+    weight is 1, and `precisions` keeps what it was, so that events can still be compared.
+    """
+
+    mics: Array
+    ranges: Array
+    weights: Array
+    precisions: Array
+
+    @classmethod
+    def of(cls, mics: Array, ranges: Array, weights: Array) -> Batch:
+        """From ranges with any origin and weights on any scale."""
+        heard = weights > 0
+        earliest = np.where(heard, ranges, np.inf).min(axis=0)
+        precisions = np.maximum(weights.max(axis=0), TINY)
+        return cls(mics, np.where(heard, ranges - earliest, 0), weights / precisions, precisions)
+
+    def __len__(self) -> int:
+        return len(self.precisions)
+
+    @property
+    def dims(self) -> int:
+        return len(self.mics)
+
+    @cached_property
+    def heard(self) -> Array:
+        return self.weights > 0
+
+    @cached_property
+    def spare(self) -> Array:
+        """Arrivals beyond those that a position and an emission time need."""
+        return self.heard.sum(axis=0) - self.dims - 1
+
+    @cached_property
+    def shares(self) -> Array:
+        """Weights that add up to 1."""
+        return self.weights / np.maximum(self.weights.sum(axis=0), TINY)
+
+    @cached_property
+    def root_weights(self) -> Array:
+        return np.sqrt(self.weights)
+
+    @cached_property
+    def earliest(self) -> Array:
+        """`(microphones, events)`: 1 at the microphone that heard the event first, else 0."""
+        first = np.where(self.heard, self.ranges, np.inf).argmin(axis=0)
+        return (np.arange(len(self.ranges))[:, None] == first).astype(float)
+
+    def take(self, events: Array | slice) -> Batch:
+        mics = self.mics if self.mics.shape[-1] == 1 else take(self.mics, events)
+        return Batch(mics, *(take(a, events) for a in (self.ranges, self.weights, self.precisions)))
+
+    def keeping(self, arrivals: Array) -> Batch:
+        """With gaps wherever the mask `arrivals` is false, and weights on the same scale."""
+        return replace(self, weights=self.weights * arrivals)
+
+    def choose(self, order: Array) -> Batch:
+        """With each event's own choice and order of microphones, `(chosen, events)`."""
+        ranges, weights = (np.take_along_axis(a, order, 0) for a in (self.ranges, self.weights))
+        return Batch(
+            np.take_along_axis(self.mics, order[None], 1), ranges, weights, self.precisions
+        )
+
+    def mic_sum(self, factors: Array) -> Array:
+        """The microphones' positions, summed with `(microphones, events)` factors."""
+        return (
+            self.mics[..., 0] @ factors if self.mics.shape[-1] == 1 else apply(self.mics, factors)
+        )
+
+    def distances(self, positions: Array) -> Array:
+        return length(positions[:, None] - self.mics)
+
+    def sight_lines(self, positions: Array) -> tuple[Array, Array]:
+        """Distances, and unit vectors from the microphones: zero for a position on one."""
+        offsets = positions[:, None] - self.mics
+        distances = length(offsets)
+        offsets *= 1 / (distances + TINY)
+        return distances, offsets
+
+    def residuals(self, distances: Array) -> tuple[Array, Array]:
+        """Measured minus fitted ranges, and the emission time (as a range) that fits best."""
+        excess = self.ranges - distances
+        emission = dot(self.shares, excess)
+        excess -= emission
+        return excess, emission
+
+    def misfit(self, positions: Array) -> Array:
+        """The weighted sum of squared residuals, which maximum likelihood minimises."""
+        residuals, _ = self.residuals(self.distances(positions))
+        return dot(self.weights * residuals, residuals)
+
+
+def in_chunks(
+    work: Callable[[slice], tuple[Array, ...]], batch: Batch, copies: int = 1
+) -> list[Array]:
+    """Join `work(events)` over slices of a batch, for work that holds `copies` of each event."""
+    size = max(CHUNK_ARRIVALS // (len(batch.ranges) * copies), 1)
+    parts = [work(slice(first, first + size)) for first in range(0, len(batch), size)]
+    return [np.concatenate(column, axis=-1) for column in zip(*parts, strict=True)]

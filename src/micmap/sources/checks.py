@@ -1,0 +1,68 @@
+"""Turn the caller's arguments into arrays, or say what is wrong with them."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from micmap.errors import InputError, require_choice
+from micmap.records import Array
+
+SIDES = {"above": 1.0, "below": -1.0}
+
+
+def numbers(argument: str, values: ArrayLike) -> Array:
+    try:
+        return np.asarray(values, float)
+    except (TypeError, ValueError):
+        raise InputError(f"{argument} must be an array of numbers") from None
+
+
+def check_mics(mics: ArrayLike, count: int, *, events: int | None = None) -> Array:
+    """`(count, dims)`; with `events`, each event may also have its own."""
+    points = numbers("mics", mics)
+    leading = [()] if events is None else [(), (events,)]
+    if points.ndim < 2 or points.shape[:-2] not in leading or points.shape[-1] not in (2, 3):
+        raise InputError(f"mics must be (microphones, 3) or (microphones, 2), not {points.shape}")
+    if points.shape[-2] != count:
+        raise InputError(
+            f"the arrival table has {count} columns, but mics has {points.shape[-2]} positions; "
+            "the table must be (events, microphones)"
+        )
+    if np.isinf(points).any():
+        raise InputError("mics holds an infinite coordinate; mark unknown positions with NaN")
+    if not np.isfinite(points).all(axis=-1).any():
+        raise InputError("no microphone has a position")
+    return points
+
+
+def check_noise(noise: ArrayLike, shape: tuple[int, ...]) -> Array:
+    """Standard deviations for a table of the given shape."""
+    levels = numbers("noise", noise)
+    if levels.shape not in ((), shape[1:], shape):
+        raise InputError(
+            f"noise must be one number, one for each of {shape[1]} microphones or one for each "
+            f"arrival, not {levels.shape}"
+        )
+    if not (np.isfinite(levels) & (levels > 0)).all():
+        raise InputError("noise must be positive and finite")
+    return levels
+
+
+def check_points(argument: str, points: ArrayLike, events: int, dims: int) -> Array:
+    """One point, or one for each event, as `(events, dims)`."""
+    values = numbers(argument, points)
+    if values.shape not in ((dims,), (events, dims)):
+        raise InputError(
+            f"{argument} must be a point of {dims} coordinates, or one for each of {events} "
+            f"events, not {values.shape}"
+        )
+    if not np.isfinite(values).all():
+        raise InputError(f"{argument} must be finite")
+    return np.broadcast_to(values, (events, dims))
+
+
+def check_side(side: str, dims: int) -> Array:
+    """The direction that a named side stands for."""
+    require_choice("side, unless it is a point,", side, SIDES)
+    return SIDES[side] * np.eye(dims)[:, -1:]

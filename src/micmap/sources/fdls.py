@@ -1,0 +1,71 @@
+"""FDLS: the maximum-likelihood cost, minimised through the dual of an upper bound.
+
+E. Gur, A. Amar and S. Sabach, "A Dual-Based First-Order Algorithm for ToA Asynchronous
+Localization and Synchronization", 2024, Algorithm 1. Its time offset (3) is the emission time of
+`Batch.residuals`. The bound (9) needs times that are not negative, which a batch's ranges are.
+
+Two departures. Each arrival's share of the weight takes the place of 1 / N. And the dual variables
+start at the values that belong to the starting point, as Remark 2 allows, since the paper's choice
+depends on the origin.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from micmap.records import Array
+from micmap.sources.algebra import (
+    TINY,
+    apply,
+    cholesky,
+    dot,
+    gram,
+    identity,
+    length,
+    outer,
+    stacked,
+)
+from micmap.sources.algebra import solve as solve_factored
+from micmap.sources.batch import Batch
+from micmap.sources.iteration import (
+    LEAST_DAMPING,
+    Options,
+    State,
+    inner_schedule,
+    is_negligible,
+    iterate,
+    momenta,
+)
+
+INNER_ITERATIONS = 15  # s of the schedule (22); the better of the paper's two in its Table 2.
+
+
+def _advance(batch: Batch, state: State, inner: int) -> tuple[State, Array]:
+    positions, duals = state
+    shares, radius = batch.shares, dot(batch.shares, batch.ranges)
+    distances, directions = batch.sight_lines(positions)  # v of (11), and minus u of (10)
+    # 2 A of (5), with the sum over pairs as the square of a sum less its diagonal.
+    mean = apply(directions, shares)
+    curvature = (1 - dot(shares, shares)) * identity(batch.dims)
+    curvature = curvature - outer(mean, mean) + gram(directions * shares)
+    step = np.maximum(np.linalg.eigvalsh(stacked(curvature))[:, 0], 0)  # 1 / L of (18)
+    inverse = solve_factored(cholesky(curvature, LEAST_DAMPING), identity(batch.dims))
+    # z of (6) enters as the gradient of (7) here, where the bound touches the cost.
+    gradient = apply(directions, shares * (distances - dot(shares, distances) - batch.ranges))
+
+    def primal(duals: Array) -> Array:  # (15)
+        return positions + apply(inverse, apply(duals, shares) - gradient)
+
+    ahead = duals
+    for momentum in momenta(inner):
+        target = ahead - step * (primal(ahead)[:, None] - batch.mics)  # (20)
+        target *= radius / np.maximum(length(target), radius + TINY)  # (21)
+        duals, ahead = target, target + momentum * (target - duals)
+    moved = primal(duals)
+    return (moved, duals), is_negligible(moved - positions)
+
+
+def solve(batch: Batch, start: Array, options: Options) -> tuple[Array, Array]:
+    duals = -dot(batch.shares, batch.ranges) * batch.sight_lines(start)[1]
+    schedule = inner_schedule(options.inner_iterations or INNER_ITERATIONS, options.iterations)
+    return iterate(_advance, batch, (start, duals), schedule)

@@ -1,0 +1,69 @@
+"""The shape of the microphones that heard each event: where they are, how wide and how flat."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from micmap.records import Array
+from micmap.sources.algebra import dot, gram, length, stacked, take, unstacked
+from micmap.sources.batch import Batch, in_chunks
+
+FLAT = 1e-6  # Thickness over radius below which only rounding sets microphones off their plane.
+UPRIGHT = 0.1  # A normal that rises less than this belongs to a wall, which has no "above".
+
+
+class Layout(NamedTuple):
+    """For each event. In 2-D the plane is a line. `extents` are RMS, thinnest first.
+
+    `normal` points to the side on which sources are wanted: up, unless the user chose.
+    """
+
+    centre: Array
+    normal: Array
+    extents: Array
+
+    @classmethod
+    def of(cls, batch: Batch) -> Layout:
+        if len(batch) > 1 and (batch.heard == batch.heard[:, :1]).all():
+            first = cls.of(batch.take(slice(1)))
+            return cls(*(np.repeat(field, len(batch), axis=-1) for field in first))
+        return cls(*in_chunks(lambda events: _principal_axes(batch.take(events)), batch))
+
+    def take(self, events: Array | slice) -> Layout:
+        return Layout(*(take(field, events) for field in self))
+
+    def facing(self, direction: Array) -> Layout:
+        """With each normal turned to the side that `direction` points to."""
+        return self._replace(normal=np.where(dot(self.normal, direction) < 0, -1, 1) * self.normal)
+
+    @property
+    def radius(self) -> Array:
+        return length(self.extents)
+
+    @property
+    def flat(self) -> Array:
+        """Whether a source and its mirror image give the same arrivals."""
+        return self.extents[0] <= FLAT * self.radius
+
+    @property
+    def degenerate(self) -> Array:
+        """Whether a whole circle of sources gives the same arrivals."""
+        return self.extents[1] <= FLAT * np.maximum(self.radius, FLAT)
+
+    def height(self, positions: Array) -> Array:
+        return ((positions - self.centre) * self.normal).sum(axis=-2)
+
+    def mirror(self, positions: Array) -> Array:
+        return positions - 2 * self.height(positions)[..., None, :] * self.normal
+
+
+def _principal_axes(batch: Batch) -> tuple[Array, Array, Array]:
+    shares = batch.heard / np.maximum(batch.heard.sum(axis=0), 1)
+    centre = batch.mic_sum(shares)
+    variances, axes = np.linalg.eigh(stacked(gram((batch.mics - centre[:, None]) * shares**0.5)))
+    normal = unstacked(axes[..., 0])
+    largest = np.take_along_axis(normal, np.abs(normal).argmax(axis=0)[None], 0)[0]
+    sign = np.sign(np.where(np.abs(normal[-1]) >= UPRIGHT, normal[-1], largest))
+    return centre, sign * normal, np.sqrt(np.maximum(unstacked(variances), 0))

@@ -1,0 +1,130 @@
+"""Run a method from every start that could matter, and choose among the places where it ends."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from micmap.records import Array
+from micmap.sources.algebra import length
+from micmap.sources.batch import Batch, in_chunks
+from micmap.sources.closed_form import ranked_roots
+from micmap.sources.iteration import HORIZON, Options
+from micmap.sources.layout import Layout
+from micmap.sources.methods import Method
+from micmap.sources.noise import NoiseBelief
+
+PROMISING = 100.0  # A start whose misfit is more times the first solution's is not followed,
+FEW_SPARE = 3  # unless so few arrivals are spare that this misfit may be small by luck.
+LIFT = 0.1  # Radii by which a start is raised from a flat array's plane, where it would stay.
+INWARD = 0.2  # Share of the way from the earliest microphone to the centre, for the last start.
+PLAUSIBLE = np.log(100.0)  # Log of the odds up to which a worse fit is still a rival.
+TIE = 1e-14  # Squared radii: costs that differ by less are equal.
+
+
+class Candidates(NamedTuple):
+    """A row for each start. The costs are infinite where a start was not followed."""
+
+    positions: Array
+    converged: Array
+    misfits: Array
+    costs: Array
+
+
+class Choice(NamedTuple):
+    """`rivals` holds the farthest other position that fits too, or the position itself."""
+
+    positions: Array
+    converged: Array
+    misfits: Array
+    rivals: Array
+
+
+def find_candidates(
+    batch: Batch, layout: Layout, method: Method, options: Options, start: Array | None, sided: bool
+) -> Candidates:
+    """From the caller's start if there is one; else from both roots and two more guesses."""
+
+    def work(events: slice) -> Candidates:
+        part, plane = batch.take(events), layout.take(events)
+        if method.solve is None:
+            roots, misfits = ranked_roots(part)
+            return Candidates(roots, np.ones(misfits.shape, bool), misfits, misfits)
+        if start is not None:
+            first = _follow(part, method, options, _lifted(start[:, events], plane))
+            others = plane.mirror(first.positions)
+            return _extend(first, part, method, options, others, ~plane.flat[None] & sided)
+        roots, misfits = ranked_roots(part, apart=True)
+        inside = part.mic_sum((1 - INWARD) * part.earliest + INWARD * part.shares)
+        inside = _lifted(inside, plane)
+        first = _follow(part, method, options, np.where(escaped(roots[0]), inside, roots[0]))
+        others = np.stack([roots[1], plane.mirror(first.positions[0]), inside])
+        misfits = np.stack([misfits[1], part.misfit(others[1]), part.misfit(others[2])])
+        wanted = (misfits < PROMISING * first.misfits) | (part.spare <= FEW_SPARE)
+        wanted |= ~first.converged
+        wanted[1] &= ~plane.flat
+        return _extend(first, part, method, options, others, wanted & ~escaped(others))
+
+    return Candidates(*in_chunks(work, batch))
+
+
+def escaped(positions: Array) -> Array:
+    return ~((positions**2).sum(axis=-2) < HORIZON**2)
+
+
+def _lifted(start: Array, layout: Layout) -> Array:
+    height, least = layout.height(start), LIFT * layout.radius
+    return start + layout.normal * np.where(layout.flat & (np.abs(height) < 0.1 * least), least, 0)
+
+
+def _follow(batch: Batch, method: Method, options: Options, start: Array) -> Candidates:
+    assert method.solve is not None
+    positions, converged = method.solve(batch, start, options)
+    misfits = batch.misfit(positions)
+    costs = method.cost(batch, positions, options) if method.cost else misfits
+    return Candidates(positions[None], converged[None], misfits[None], costs[None])
+
+
+def _extend(
+    first: Candidates, batch: Batch, method: Method, options: Options, starts: Array, wanted: Array
+) -> Candidates:
+    """Add a row for each of `starts`, and follow the wanted ones together."""
+    unknown = np.full(wanted.shape, np.inf)
+    more = Candidates(starts.copy(), np.zeros_like(wanted), unknown, unknown.copy())
+    rows, events = np.nonzero(wanted)
+    if len(events):
+        found = _follow(batch.take(events), method, options, starts[rows, :, events].T.copy())
+        for field, values in zip(more, found, strict=True):
+            field[rows, ..., events] = values[0].T
+    return Candidates(*(np.concatenate(pair) for pair in zip(first, more, strict=True)))
+
+
+def choose(candidates: Candidates, layout: Layout, noise: NoiseBelief, sided: bool) -> Choice:
+    """The lowest cost, unless a finite position, or one on the wanted side, fits about as well."""
+    positions, converged, misfits, costs = candidates
+    if layout.flat.any():
+        behind = layout.flat & (layout.height(positions) < 0)
+        positions = np.where(behind[:, None], layout.mirror(positions), positions)
+    least = _pick(misfits, costs.argmin(axis=0))
+    eligible = np.isfinite(misfits) & (noise.surprise(misfits - least) <= PLAUSIBLE)
+    eligible = _narrow(eligible, ~escaped(positions))
+    if sided:
+        eligible = _narrow(eligible, layout.height(positions) >= 0)
+    costs = np.where(eligible, costs, np.inf)
+    # The fewest arrivals often fit two places exactly; the nearer is the likelier.
+    remoteness = length((positions - layout.centre).swapaxes(0, 1))
+    best = np.where(costs <= costs.min(axis=0) + TIE, remoteness, np.inf).argmin(axis=0)
+    chosen = _pick(positions, best)
+    gaps = np.where(eligible, length((positions - chosen).swapaxes(0, 1)), -1)
+    rivals = _pick(positions, gaps.argmax(axis=0))
+    return Choice(chosen, _pick(converged, best), _pick(misfits, best), rivals)
+
+
+def _narrow(eligible: Array, preferred: Array) -> Array:
+    both = eligible & preferred
+    return np.where(both.any(axis=0), both, eligible)
+
+
+def _pick(values: Array, rows: Array) -> Array:
+    return values[rows, ..., np.arange(len(rows))].T
