@@ -1,0 +1,126 @@
+"""From seconds on many clocks to metres near zero, and back."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from micmap.records import Array, device_of
+from micmap.selfcal.model import DRIFT, OFFSET, masked_median
+
+TYPICAL_DRIFT = 200e-6  # Consumer clocks stay within this; it is the drift's weak prior.
+LARGEST_DRIFT = 1500e-6  # Steeper lines through a column are jumps or junk.
+SHORTEST_DRIFT_SPAN = 5.0  # s; rows closer than this have origins of their own, not real times.
+TREND_LINES = 96  # Trial lines through each column.
+SMALLEST_SPREAD = 1e-3  # m
+MAD_TO_STD = 1.4826
+
+
+def device_numbers(mic_names: Sequence[str], shared_clock: bool) -> Array:
+    """For each microphone, the index of its clock."""
+    devices = ["" if shared_clock else device_of(name) for name in mic_names]
+    return np.array([devices.index(device) for device in devices], int)
+
+
+@dataclass(frozen=True, eq=False)
+class Timeline:
+    """The constants taken out of a table: `time = row + column + range / speed`."""
+
+    rows: Array  # (events,), s
+    columns: Array  # (microphones,), s, equal within a device
+    middle: float  # s, among the rows
+    half_span: float  # s
+    speed: float
+
+    @classmethod
+    def of(cls, times: Array, heard: Array, devices: Array, speed: float) -> Timeline:
+        """Median polish, spreading outwards from the fullest column across any gaps."""
+        columns = np.zeros(len(devices))
+        placed = devices == devices[heard.sum(axis=0).argmax()]
+        for _ in range(len(devices)):
+            rows = masked_median(times - columns, heard & placed, axis=1)
+            linked = heard & (heard & placed).any(axis=1, keepdims=True)
+            columns = _device_medians(times - rows[:, None], linked, devices)
+            reached = np.isin(devices, devices[linked.any(axis=0)])
+            if (reached == placed).all():
+                break
+            placed = reached
+        rows = masked_median(times - columns, heard, axis=1)
+        low, high = np.quantile(rows[heard.any(axis=1)], [0.05, 0.95])
+        return cls(rows, columns, (low + high) / 2, max((high - low) / 1.8, 1e-3), speed)
+
+    @property
+    def shows_time(self) -> bool:
+        return 2 * self.half_span >= SHORTEST_DRIFT_SPAN
+
+    @property
+    def drift_unit(self) -> float:
+        """The drift term, in metres, of a clock that runs at twice the rate."""
+        return self.speed * self.half_span
+
+    def ranges(self, times: Array, heard: Array) -> Array:
+        return np.where(heard, (times - self.rows[:, None] - self.columns) * self.speed, 0.0)
+
+    def basis(self, ranges: Array) -> Array:
+        """Ones and each arrival's own time, which makes drift exactly linear in the model."""
+        own = np.clip(ranges / self.drift_unit, -1, 1)
+        time = (self.rows[:, None] - self.middle) / self.half_span + own
+        return np.stack([np.ones_like(time), time], axis=1)
+
+    def rates_and_origins(self, clocks: Array) -> tuple[Array, Array]:
+        """Each clock as `device_time = rate * mean_time + origin`."""
+        slowing = clocks[:, DRIFT] / self.drift_unit
+        rates = 1 / (1 - slowing)
+        return rates, self.columns + rates * (
+            clocks[:, OFFSET] / self.speed - slowing * self.middle
+        )
+
+
+def _device_medians(values: Array, mask: Array, devices: Array) -> Array:
+    by_mic = masked_median(values, mask, axis=0)
+    same = (devices[:, None] == devices) & mask.any(axis=0)
+    return masked_median(by_mic[None], same, axis=1)
+
+
+class Trend(NamedTuple):
+    """Clocks and emission times as they look before any geometry is known."""
+
+    clocks: Array  # (microphones, 2)
+    spread: float
+    centred: Array  # The ranges less all that rows and columns explain.
+
+
+def rough_trend(ranges: Array, heard: Array, time: Array | None) -> Trend:
+    """A robust constant for each row, and a constant or a line in `time` for each column."""
+    clocks = np.zeros((ranges.shape[1], 2))
+    line = np.zeros_like(ranges)
+    for _ in range(3):
+        left = ranges - masked_median(ranges - line, heard, axis=1)[:, None]
+        if time is None:
+            clocks[:, OFFSET] = masked_median(left, heard, axis=0)
+            line = line * 0 + clocks[:, OFFSET]
+        else:
+            for mic in np.flatnonzero(heard.any(axis=0)):
+                clocks[mic] = _majority_line(time[heard[:, mic], mic], left[heard[:, mic], mic])
+            line = clocks[:, OFFSET] + clocks[:, DRIFT] * time
+    centred = (left - line) * heard
+    spread = MAD_TO_STD * float(np.median(np.abs(centred[heard])))
+    spread = max(spread, float(np.quantile(np.abs(centred[heard]), 0.75)), SMALLEST_SPREAD)
+    return Trend(clocks, spread, centred)
+
+
+def _majority_line(time: Array, values: Array) -> Array:
+    """The line through most of the points, which a jump or junk does not tilt."""
+    first, second = np.random.default_rng(0).integers(len(time), size=(2, TREND_LINES))
+    order = np.argsort(time)
+    time, values = time[order], values[order]
+    run = time[first] - time[second]
+    slopes = (values[first] - values[second]) * run / (run**2 + 1e-6)
+    misses = np.abs(values - values[first, None] - slopes[:, None] * (time - time[first, None]))
+    typical = np.partition(misses, len(time) // 2, axis=1)[:, len(time) // 2]
+    near = misses[typical.argmin()] <= 5 * typical.min() + SMALLEST_SPREAD
+    design = np.stack([np.ones(near.sum()), time[near]])
+    return np.linalg.solve(design @ design.T + 1e-9 * np.eye(2), design @ values[near])

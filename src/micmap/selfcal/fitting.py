@@ -1,0 +1,167 @@
+"""From a rough solution to a finished fit: the noise level, the outliers, and the evidence."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from micmap.records import Array
+from micmap.selfcal.model import SOURCE_UNKNOWNS, Problem, State
+from micmap.selfcal.refinement import Loss, refine
+from micmap.selfcal.uncertainty import Linearised
+
+NOISE_FLOOR = 1e-6  # m; closer than this, a fit is exact.
+KNEE = 2.4  # The Cauchy scale, in standard deviations, that is 95% efficient on Gaussian noise.
+GATE = 5.0  # Standard deviations from what the other arrivals predict, beyond which one is dropped.
+OUTLIER_SHARE = 0.15  # Expected beforehand; the ranking of solutions barely depends on it.
+LATE_SHARE = 0.8  # Of the outliers: echoes come late.
+CHANCE_WIDTH = 4.0  # Spreads; the range over which an unexplained arrival may fall.
+POLISH_ROUNDS = 4
+
+
+class Candidate(NamedTuple):
+    """A solution, and the log of how much likelier it makes the table than chance does."""
+
+    state: State
+    evidence: float
+    noise: float
+
+
+def weigh(problem: Problem, state: State) -> Candidate:
+    """The evidence for a solution, at the noise level that suits it best.
+
+    Arrivals are Student's t (4 degrees of freedom) or outliers. Each unknown is charged what it
+    could gain by fitting one arrival exactly, so only spare equations count, and solutions with
+    different noise levels, outliers and models can be compared.
+    """
+    heard = problem.weights > 0
+    residuals, root = problem.residuals(state)[heard], np.sqrt(problem.weights[heard])
+    chance = 2 * OUTLIER_SHARE * np.where(residuals > 0, LATE_SHARE, 1 - LATE_SHARE)
+    squares = (root * residuals) ** 2 / 4
+
+    def evidence(noises: Array) -> Array:
+        peak = (1 - OUTLIER_SHARE) * 0.375 * CHANCE_WIDTH * problem.spread / noises
+        tail = 1 + squares / noises[:, None] ** 2
+        ratios = peak[:, None] * root / (tail * tail * np.sqrt(tail)) + chance
+        return np.log(ratios).sum(axis=1) - problem.unknowns * np.log(peak + OUTLIER_SHARE)
+
+    noises = np.exp(np.linspace(math.log(NOISE_FLOOR), math.log(problem.spread), 20))
+    noises = noises[evidence(noises).argmax()] * np.exp(np.linspace(-0.6, 0.6, 13))
+    noises = np.maximum(noises, NOISE_FLOOR)
+    found = evidence(noises)
+    return Candidate(state, float(found.max()), float(noises[found.argmax()]))
+
+
+def refine_one(problem: Problem, state: State, loss: Loss, steps: int) -> State:
+    return refine(problem, state.take(None), loss, steps, damping=1e-5).take(0)
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A finished solution. `problem` has every arrival; `used` marks those that were kept."""
+
+    problem: Problem
+    state: State
+    used: Array
+    noise: float  # m, for an arrival of weight 1
+
+    @cached_property
+    def kept(self) -> Problem:
+        return self.problem.only(self.used)
+
+    @cached_property
+    def placed(self) -> Problem:
+        """Every arrival between the points that have a position, outliers too."""
+        return self.problem.only(self.kept.live_events[:, None] & self.kept.live_mics)
+
+    @cached_property
+    def residuals(self) -> Array:
+        return self.problem.residuals(self.state)
+
+    @cached_property
+    def loss(self) -> Loss:
+        return Loss(KNEE * self.noise)
+
+    @cached_property
+    def robust_weights(self) -> Array:
+        weights = self.kept.weights
+        return weights / (1 + weights * (self.residuals / self.loss.scale) ** 2)
+
+    @cached_property
+    def linearised(self) -> Linearised:
+        return Linearised(self.kept, self.state, self.robust_weights, self.noise)
+
+    @cached_property
+    def evidence(self) -> float:
+        return weigh(self.placed, self.state).evidence
+
+    @cached_property
+    def leverages(self) -> Array:
+        """The share of each arrival's own error that the fit follows."""
+        return np.minimum(self.robust_weights * self._fitted_variances, 1 - 1e-9)
+
+    @cached_property
+    def _fitted_variances(self) -> Array:
+        return self.linearised.fitted_variances()
+
+    def surprises(self) -> Array:
+        """Each arrival less what all the others predict, scaled to the noise of weight 1."""
+        room = 1 - self.leverages
+        variances = 1 / np.maximum(self.problem.weights, 1e-12) + self._fitted_variances / room
+        return self.residuals / room / np.sqrt(variances)
+
+
+def polish(problem: Problem, state: State, noise: float) -> Fit | None:
+    """Sort out the outliers and converge; None if nothing holds together.
+
+    Raw residuals understate the noise, and most where the fit leans on an arrival, so both the
+    noise and the outliers are judged by each arrival's leave-one-out residual.
+    """
+    near = np.abs(problem.residuals(state)) * np.sqrt(problem.weights) < 2 * GATE * noise
+    used = _supported(problem, near & (problem.weights > 0), noise)
+    for remaining in reversed(range(POLISH_ROUNDS)):
+        kept = problem.only(used)
+        if not used.any() or kept.spare_equations < 1:
+            return None
+        state = refine_one(kept, state, Loss(KNEE * noise), 30)
+        fit = Fit(problem, state, used, noise)
+        surprises = np.abs(fit.surprises())
+        noise = _noise_level(surprises[used], 1 - fit.leverages[used], noise)
+        agreeing = _supported(problem, (surprises < GATE * noise) & (fit.placed.weights > 0), noise)
+        if not remaining or ((agreeing == used).all() and 0.8 < noise / fit.noise < 1.25):
+            break
+        used = agreeing
+    return Fit(problem, state, used, noise)
+
+
+def _noise_level(surprises: Array, redundancy: Array, noise: float) -> float:
+    """Huber's scale, clipped at 2.5 standard deviations; each arrival counts as it is checked."""
+    for _ in range(20):
+        clipped = np.minimum(surprises, 2.5 * noise)
+        noise = math.sqrt(np.average(clipped**2, weights=redundancy) / 0.978)
+    return max(noise, NOISE_FLOOR)
+
+
+def _supported(problem: Problem, used: Array, noise: float) -> Array:
+    """Drop the points whose agreeing arrivals are no more than junk would offer."""
+    luck = min(0.5, 4 * noise / (CHANCE_WIDTH * problem.spread))
+    heard = problem.weights > 0
+    while True:
+        heard = heard & used.any(axis=0) & used.any(axis=1, keepdims=True)
+        events = _beyond_luck(used.sum(axis=1), heard.sum(axis=1), SOURCE_UNKNOWNS, luck)
+        mics = _beyond_luck(used.sum(axis=0), heard.sum(axis=0), problem.mic_unknowns, luck)
+        remaining = used & events[:, None] & mics
+        if (remaining == used).all():
+            return used
+        used = remaining
+
+
+def _beyond_luck(agreeing: Array, heard: Array, unknowns: int | Array, luck: float) -> Array:
+    """Whether under one of all the subsets of that size would agree by chance."""
+    factorials = np.concatenate([[0], np.cumsum(np.log(np.arange(1, heard.max() + 1)))])
+    subsets = factorials[heard] - factorials[agreeing] - factorials[heard - agreeing]
+    return (agreeing > unknowns) & (subsets + (agreeing - unknowns) * math.log(luck) < 0)

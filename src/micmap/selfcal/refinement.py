@@ -1,0 +1,240 @@
+"""Robust maximum-likelihood refinement of all positions and clocks, many candidates at once.
+
+Levenberg-Marquardt on a Cauchy loss. Each event's unknowns are eliminated by a Schur complement,
+so a step takes time and memory linear in the events.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from micmap.records import Array
+from micmap.selfcal.model import DRIFT, Problem, State, separations
+
+STIFFEST_TIE = 100.0  # Times an arrival's weight; stiffer ties only slow the descent.
+PRIOR_NOISE_FLOOR = 1e-5  # m; keeps ties and priors above rounding error on exact tables.
+LEAST_DAMPING = 1e-10  # Enough to hide the free choice of frame.
+MOST_DAMPING = 1e6
+
+
+class Loss(NamedTuple):
+    """`scale² log(1 + weight r² / scale²)` for each arrival, and weak priors."""
+
+    scale: float | Array  # m; one for all candidates, or one each
+    early: float = 1.0  # Times the scale for early arrivals, which no echo explains.
+    reach: float = 1e4  # Spreads from the origin at which a point costs as much as an outlier.
+    squeeze: float = 0.0  # The weight of coordinates beyond the third.
+
+    def scale_squared(self, residuals: Array, scale: Array) -> Array:
+        return scale**2 if self.early == 1 else scale**2 * np.where(residuals < 0, self.early**2, 1)
+
+
+class Priors(NamedTuple):
+    """Weights beside that of an arrival, a row for each candidate."""
+
+    position: Array  # (candidates, dimensions)
+    drift: Array
+    tie: Array
+
+    @classmethod
+    def of(cls, problem: Problem, loss: Loss, scale: Array, dimensions: int) -> Priors:
+        extra = loss.squeeze * (np.arange(dimensions) >= 3)
+        position = (scale[:, None] / (loss.reach * problem.spread)) ** 2 + extra
+        floored = np.maximum(scale, PRIOR_NOISE_FLOOR)
+        drift = (scale / problem.drift_prior) ** 2 / 4 if problem.drift_prior else 0 * scale
+        tie = np.minimum((floored / problem.ties.tolerance) ** 2 / 4, STIFFEST_TIE)
+        return cls(position, drift, tie)
+
+
+def tie_misfits(problem: Problem, state: State) -> tuple[Array, Array]:
+    """How far a batch is from the anchors and distances, and the Jacobian of that.
+
+    The Jacobian's columns are the rows of `Problem.free_map`.
+    """
+    ties, (batch, count, axes) = problem.live_ties, state.mics.shape
+    size = (axes + len(problem.clock_maps)) * count + 1
+    anchors = np.pad(ties.anchors, ((0, 0), (0, axes - 3))).ravel()
+    known = np.concatenate([anchors, ties.lengths])
+    apart = state.mics[:, ties.pairs[:, 0]] - state.mics[:, ties.pairs[:, 1]]
+    lengths = np.sqrt((apart**2).sum(axis=-1) + 1e-24)
+    fitted = np.concatenate([state.mics[:, ties.anchored].reshape(batch, -1), lengths], axis=1)
+
+    jacobian = np.zeros((batch, len(known), size))
+    coordinates = count * np.arange(axes)
+    jacobian[:, np.arange(len(anchors)), (ties.anchored[:, None] + coordinates).ravel()] = 1
+    rows = len(anchors) + np.arange(len(ties.pairs))[:, None]
+    jacobian[:, rows, ties.pairs[:, :1] + coordinates] = apart / lengths[..., None]
+    jacobian[:, rows, ties.pairs[:, 1:] + coordinates] = -apart / lengths[..., None]
+    jacobian[:, :, -1] = -known
+    return fitted - state.stretch[:, None] * known, jacobian
+
+
+def gradients(problem: Problem, state: State) -> Array:
+    """`(candidates, events, unknowns, microphones)`: how each fitted range moves.
+
+    The unknowns are the source's coordinates, then the microphone's clock terms. The emission time
+    acts as the clock offset does, and the microphone's coordinates as the source's, negated.
+    """
+    vectors, paths = separations(state)
+    axes, terms = vectors.shape[2], len(problem.clock_maps)
+    result = np.empty((*paths.shape[:2], axes + terms, paths.shape[2]))
+    np.divide(vectors, paths[:, :, None], out=result[:, :, :axes])
+    result[:, :, axes:] = problem.basis[:, :terms]
+    return result
+
+
+class Reduced(NamedTuple):
+    """Normal equations with the events eliminated. For each event, `rootᵀ root` inverts its own
+    block, and `coupling` is `root` times its block with the shared unknowns."""
+
+    matrix: Array  # (candidates, shared, shared)
+    root: Array  # (candidates, events, own, own)
+    coupling: Array  # (candidates, events, own, shared)
+    mic_gradients: Array  # (candidates, events, unknowns of a microphone, microphones)
+
+
+def eliminate_events(slopes: Array, weights: Array, own_ridge: Array, axes: int) -> Reduced:
+    """The Schur complement. `slopes` is from `gradients`; `own_ridge` is `(candidates, own)`."""
+    batch, events, width, count = slopes.shape
+    own = slopes[:, :, : axes + 1]
+    weighted = own * weights[:, :, None]
+    blocks = weighted @ own.swapaxes(2, 3) + own_ridge[:, None, :, None] * np.eye(axes + 1)
+    root = _inverse_cholesky(blocks)
+    theirs = slopes * np.where(np.arange(width) < axes, -1.0, 1.0)[:, None]
+    coupling = (root @ weighted)[:, :, :, None] * theirs[:, :, None]
+    flat = coupling.reshape(batch, -1, width * count)
+    matrix = np.zeros((batch, width * count + 1, width * count + 1))
+    matrix[:, :-1, :-1] = -(flat.swapaxes(1, 2) @ flat)
+    by_mic = np.ascontiguousarray(theirs.transpose(0, 3, 2, 1))
+    index = np.arange(count)[:, None] + count * np.arange(width)
+    mic_blocks = (by_mic * weights.swapaxes(1, 2)[:, :, None]) @ by_mic.swapaxes(2, 3)
+    matrix[:, index[:, :, None], index[:, None, :]] += mic_blocks
+    return Reduced(matrix, root, coupling.reshape(batch, events, axes + 1, -1), theirs)
+
+
+def _inverse_cholesky(blocks: Array) -> Array:
+    """Inverse Cholesky factors of many tiny matrices; faster than LAPACK, and never raises."""
+    size = blocks.shape[-1]
+    work = np.zeros((size, 2 * size, *blocks.shape[:-2]))
+    work[:, :size] = blocks.transpose(2, 3, 0, 1)
+    work[np.arange(size), size + np.arange(size)] = 1
+    floor = 1e-14 * work[size - 1, size - 1] + 1e-30
+    for k in range(size):
+        work[k] /= np.sqrt(np.maximum(work[k, k], floor))
+        work[k + 1 :] -= work[k, k + 1 : size, None] * work[k]
+    return np.ascontiguousarray(work[:, size:].transpose(2, 3, 0, 1))
+
+
+def objective(problem: Problem, state: State, loss: Loss) -> Array:
+    """What `refine` minimises, for each candidate of a batch."""
+    scale = np.broadcast_to(loss.scale, state.stretch.shape)
+    priors = Priors.of(problem, loss, scale, state.mics.shape[-1])
+    return _evaluate(problem, state, loss, scale, priors)[0]
+
+
+def _evaluate(
+    problem: Problem, state: State, loss: Loss, scale: Array, priors: Priors
+) -> tuple[Array, Array, Array]:
+    """The cost, the residuals, and the weights of the equivalent least-squares problem."""
+    residuals = problem.residuals(state)
+    knee = loss.scale_squared(residuals, scale[:, None, None])
+    excess = problem.weights * residuals**2 / knee
+    cost = (knee * np.log1p(excess)).sum(axis=(1, 2))
+    radii = (state.mics**2).sum(axis=1) + (state.sources**2).sum(axis=1)
+    cost += (priors.position * radii).sum(axis=1)
+    cost += priors.drift * (state.clocks[..., DRIFT] ** 2).sum(axis=1)
+    if problem.live_ties:
+        cost += priors.tie * (tie_misfits(problem, state)[0] ** 2).sum(axis=1)
+    return cost, residuals, problem.weights / (1 + excess)
+
+
+def _step(
+    problem: Problem,
+    state: State,
+    residuals: Array,
+    weights: Array,
+    priors: Priors,
+    damping: Array,
+    free: Array,
+) -> State:
+    batch, count, axes = state.mics.shape
+    slopes = gradients(problem, state)
+    width = slopes.shape[2]
+    ridge = np.zeros((batch, width))
+    ridge[:, :axes] = priors.position
+    reduced = eliminate_events(slopes, weights, ridge[:, : axes + 1] + damping[:, None], axes)
+
+    pull = weights * residuals
+    own = (slopes[:, :, : axes + 1] @ pull[..., None])[..., 0]
+    own[..., :axes] -= priors.position[:, None] * state.sources
+    own = reduced.root @ own[..., None]
+    coupling = reduced.coupling.reshape(batch, -1, width * count)
+    shared = np.einsum("bnkm,bnm->bkm", reduced.mic_gradients, pull)
+    shared[:, :axes] -= priors.position[..., None] * state.mics.swapaxes(1, 2)
+    if problem.drift_prior:
+        ridge[:, axes + DRIFT] = priors.drift
+        shared[:, axes + DRIFT] -= priors.drift[:, None] * state.clocks[..., DRIFT]
+    target = np.zeros((batch, width * count + 1))
+    target[:, :-1] = shared.reshape(batch, -1) - (own.reshape(batch, 1, -1) @ coupling)[:, 0]
+
+    matrix, diagonal = reduced.matrix, np.arange(width * count + 1)
+    matrix[:, diagonal[:-1], diagonal[:-1]] += np.repeat(ridge, count, axis=1)
+    matrix[:, diagonal, diagonal] += damping[:, None]
+    if problem.live_ties:
+        misfits, jacobian = tie_misfits(problem, state)
+        matrix += priors.tie[:, None, None] * (jacobian.swapaxes(1, 2) @ jacobian)
+        target -= priors.tie[:, None] * (misfits[:, None] @ jacobian)[:, 0]
+
+    move = free @ np.linalg.solve(free.T @ matrix @ free, (target @ free)[..., None])
+    own = own - (coupling @ move[:, :-1]).reshape(own.shape)
+    own = (reduced.root.swapaxes(2, 3) @ own)[..., 0]
+    by_mic = move[:, :-1].reshape(batch, width, count).swapaxes(1, 2)
+    clocks = state.clocks.copy()
+    clocks[..., : width - axes] += by_mic[..., axes:]
+    return State(
+        state.mics + by_mic[..., :axes],
+        clocks,
+        state.sources + own[..., :axes],
+        state.emissions + own[..., axes],
+        state.stretch + move[:, -1, 0],
+    )
+
+
+def refine(
+    problem: Problem,
+    states: State,
+    loss: Loss,
+    steps: int,
+    tolerance: float = 1e-2,
+    damping: float = 1e-3,
+) -> State:
+    """Descend from each candidate of a batch, until a step gains under `tolerance` scales²."""
+    result = problem.allowed(states).copy()
+    batch, _, axes = result.mics.shape
+    free = problem.free_map(axes)
+    scale = np.broadcast_to(loss.scale, batch)
+    priors = Priors.of(problem, loss, scale, axes)
+    state, active, dampings = result.copy(), np.arange(batch), np.full(batch, damping)
+    cost, residuals, weights = _evaluate(problem, state, loss, scale, priors)
+    for _ in range(steps):
+        trial = _step(problem, state, residuals, weights, priors, dampings, free)
+        outcome = _evaluate(problem, trial, loss, scale, priors)
+        gain = cost - outcome[0]
+        better = gain > 0
+        for old, new in zip((*state, cost, residuals, weights), (*trial, *outcome), strict=True):
+            old[better] = new[better]
+        going = ~(np.abs(gain) < tolerance * scale**2) & (dampings < MOST_DAMPING)
+        dampings = np.maximum(dampings * np.where(better, 0.25, 8.0), LEAST_DAMPING)
+        if not going.all():
+            for whole, part in zip(result, state, strict=True):
+                whole[active] = part
+            state, priors = state.take(going), Priors(*(part[going] for part in priors))
+            active, dampings, scale = active[going], dampings[going], scale[going]
+            cost, residuals, weights = cost[going], residuals[going], weights[going]
+            if not len(active):
+                break
+    for whole, part in zip(result, state, strict=True):
+        whole[active] = part
+    return result

@@ -1,0 +1,194 @@
+"""Covariances that do not depend on the choice of frame, and the Cramér-Rao bound."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from micmap.errors import InputError
+from micmap.geometry import resolve_speed
+from micmap.records import Array
+from micmap.selfcal.clocks import device_numbers
+from micmap.selfcal.model import Problem, State
+from micmap.selfcal.refinement import Loss, Priors, eliminate_events, gradients, tie_misfits
+
+LEAST_INFORMATION = 1e-12  # Of an arrival's; what the data leave open gets a huge, finite variance.
+
+
+def rigid_moves(points: Array, planar: bool) -> Array:
+    """`(points, 3, freedoms)`: how small shifts and turns move each point."""
+    shifts = np.broadcast_to(np.eye(3), (len(points), 3, 3))
+    turns = np.cross(np.eye(3), points[:, None]).swapaxes(1, 2)
+    moves = np.concatenate([shifts, turns], axis=2)
+    return moves[..., [0, 1, 5]] if planar else moves
+
+
+class Linearised:
+    """The covariance of a fit whose arrivals have the given weights, per unit of noise variance."""
+
+    def __init__(self, problem: Problem, state: State, weights: Array, noise: float) -> None:
+        self.problem, self.state, self.count = problem, state, problem.shape[1]
+        batch = state.take(None)
+        slopes = gradients(problem, batch)
+        ridge = np.full((1, 4), LEAST_INFORMATION)
+        reduced = eliminate_events(slopes, weights[None], ridge, 3)
+        self.own, self.theirs = slopes[0, :, :4], reduced.mic_gradients[0]
+        self.root, self.coupling = reduced.root[0], reduced.coupling[0]
+
+        information = reduced.matrix[0]
+        if problem.live_ties:
+            jacobian = tie_misfits(problem, batch)[1][0]
+            weight = Priors.of(problem, Loss(0), np.array([2 * noise]), 3).tie[0]
+            information += weight * jacobian.T @ jacobian
+        # Pinning the moves that change nothing makes the matrix invertible, and moves no result.
+        idle = self._idle_moves()
+        information[: len(idle), : len(idle)] += idle @ idle.T
+        free = problem.free_map()
+        values, vectors = np.linalg.eigh(free.T @ information @ free)
+        self.factor = free @ vectors / np.sqrt(np.maximum(values, LEAST_INFORMATION))
+
+    @cached_property
+    def _moves(self) -> Array:
+        """`(3, microphones, freedoms)`."""
+        moves = rigid_moves(self.state.mics, self.problem.planar)
+        return (moves * self.problem.live_mics[:, None, None]).swapaxes(0, 1)
+
+    def _idle_moves(self) -> Array:
+        moves = self._moves.reshape(3 * self.count, -1)
+        anchored = self._moves[:, self.problem.live_ties.anchored].reshape(-1, moves.shape[1])
+        values, vectors = np.linalg.eigh(anchored.T @ anchored)
+        return np.linalg.qr(moves @ vectors[:, values <= 1e-9 * values.max()])[0]
+
+    @cached_property
+    def _alignment(self) -> Array:
+        """The rigid motion that best explains each column of the factor."""
+        moves = self._moves.reshape(3 * self.count, -1)
+        return np.linalg.pinv(moves, rcond=1e-9) @ self.factor[: 3 * self.count]
+
+    def mic_factor(self, aligned: bool = True) -> Array:
+        """`(microphones, 3, columns)`, whose products are the covariances."""
+        factor = self.factor[: 3 * self.count].reshape(3, self.count, -1)
+        return (factor - self._moves @ self._alignment if aligned else factor).swapaxes(0, 1)
+
+    def mic_covariances(self, aligned: bool = True) -> Array:
+        factor = self.mic_factor(aligned)
+        return factor @ factor.swapaxes(1, 2)
+
+    def source_covariances(self) -> Array:
+        """In the frame that aligns the microphones best."""
+        own = self.root.swapaxes(1, 2)[:, :3]
+        shared = -own @ self.coupling @ self.factor[:-1]
+        shared -= rigid_moves(self.state.sources, self.problem.planar) @ self._alignment
+        return own @ own.swapaxes(1, 2) + shared @ shared.swapaxes(1, 2)
+
+    def clock_factor(self, term: int) -> Array:
+        """`(microphones, columns)` for one clock term."""
+        if term >= len(self.problem.clock_maps):
+            return np.zeros((self.count, self.factor.shape[1]))
+        return self.factor[(3 + term) * self.count : (4 + term) * self.count]
+
+    def stretch_variance(self) -> float:
+        return float(self.factor[-1] @ self.factor[-1])
+
+    def fitted_variances(self) -> Array:
+        """`(events, microphones)`: the variance of each fitted arrival."""
+        events, width, count = self.theirs.shape
+        factor = self.factor[:-1]
+        by_mic = factor.reshape(width, count, -1).swapaxes(0, 1)
+        whitened, through = self.root @ self.own, self.coupling @ factor
+        cross = (through @ factor.T).reshape(events, 4, width, count)
+        by_event = (np.eye(4) + through @ through.swapaxes(1, 2)) @ whitened
+        by_event -= 2 * np.einsum("nskm,nkm->nsm", cross, self.theirs)
+        theirs = self.theirs.transpose(2, 0, 1)
+        direct = (theirs @ (by_mic @ by_mic.swapaxes(1, 2)) * theirs).sum(axis=2).T
+        return np.maximum((whitened * by_event).sum(axis=1) + direct, 0)
+
+
+@dataclass(frozen=True, eq=False)
+class Bound:
+    """The least covariances of an unbiased estimate, after the best rigid alignment of the
+    microphones. Clocks are relative to the first. What the layout leaves open is huge."""
+
+    mic_covariances: Array
+    source_covariances: Array
+    clock_offset_covariance: Array  # (microphones, microphones), s²
+    spare_equations: int
+
+    @property
+    def mic_std(self) -> Array:
+        return np.sqrt(np.trace(self.mic_covariances, axis1=1, axis2=2))
+
+    @property
+    def source_std(self) -> Array:
+        return np.sqrt(np.trace(self.source_covariances, axis1=1, axis2=2))
+
+    @property
+    def clock_offset_std(self) -> Array:
+        return np.sqrt(np.diag(self.clock_offset_covariance))
+
+
+def cramer_rao_bound(
+    mics: ArrayLike,
+    sources: ArrayLike,
+    noise: ArrayLike,
+    *,
+    speed_of_sound: float = 343.0,
+    shared_clock: bool = False,
+    planar: bool = False,
+    mic_names: Sequence[str] | None = None,
+) -> Bound:
+    """The accuracy that a layout allows, with unknown emission times and clock offsets.
+
+    `mics` and `sources` are `(count, 3)`. `noise` is an arrival's standard deviation in seconds:
+    one number, one a microphone, or `(events, microphones)`, with `inf` for an arrival that is
+    not heard. `mic_names` tells which microphones are channels of one device.
+    """
+    speed = resolve_speed(speed_of_sound)
+    mics, sources = _points("mics", mics), _points("sources", sources)
+    shape = len(sources), len(mics)
+    try:
+        sigma = speed * np.broadcast_to(np.asarray(noise, float), shape)
+    except (TypeError, ValueError):
+        raise InputError(f"noise must be seconds that broadcast to {shape}") from None
+    if not (sigma > 0).all() or not np.isfinite(sigma).any():
+        raise InputError("noise must be a positive number of seconds")
+    names = [str(k) for k in range(len(mics))] if mic_names is None else mic_names
+    if len(names) != len(mics):
+        raise InputError(f"mic_names has {len(names)} names for {len(mics)} microphones")
+
+    centre = mics.mean(axis=0)
+    axes = np.linalg.svd(mics - centre)[2] if planar else np.eye(3)
+    mics, sources = (mics - centre) @ axes.T, (sources - centre) @ axes.T
+    if planar and np.abs(mics[:, 2]).max() > 0.01 * np.abs(mics).max():
+        raise InputError("planar: these microphones do not lie in one plane")
+    least = sigma.min()
+    problem = Problem(
+        ranges=np.zeros(shape),
+        weights=(least / sigma) ** 2,
+        devices=device_numbers(names, shared_clock),
+        basis=np.ones((shape[0], 2, shape[1])),
+        spread=1.0,
+        planar=planar,
+    )
+    state = State(mics, np.zeros((shape[1], 2)), sources, np.zeros(shape[0]), np.ones(()))
+    linear = Linearised(problem, state, problem.weights, least)
+    offsets = linear.clock_factor(0) * least / speed
+    offsets = offsets - offsets[0]
+    mic_covariances = least**2 * axes.T @ linear.mic_covariances() @ axes
+    mic_covariances[~problem.live_mics] = np.nan
+    source_covariances = least**2 * axes.T @ linear.source_covariances() @ axes
+    return Bound(mic_covariances, source_covariances, offsets @ offsets.T, problem.spare_equations)
+
+
+def _points(argument: str, points: ArrayLike) -> Array:
+    try:
+        array = np.asarray(points, float)
+    except (TypeError, ValueError):
+        array = np.zeros(0)
+    if array.ndim != 2 or array.shape[1] != 3 or len(array) < 2 or not np.isfinite(array).all():
+        raise InputError(f"{argument} must be two or more finite positions, shaped (count, 3)")
+    return array
