@@ -8,6 +8,7 @@ import tempfile
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
+from typing import NamedTuple
 
 from micmap.errors import InputError
 from micmap.records import AnyPath
@@ -55,7 +56,7 @@ def write_text(path: AnyPath, text: str) -> None:
 
 
 def replace_files(folder: AnyPath, contents: Mapping[str, bytes | None]) -> None:
-    """Replace a folder's named files, all or none. A content of None removes the file.
+    """Replace files given by their paths within a folder, all or none. None removes a file.
 
     Everything is on the disk before the first rename, and an error or interrupt during the renames
     puts the earlier files back.
@@ -64,31 +65,52 @@ def replace_files(folder: AnyPath, contents: Mapping[str, bytes | None]) -> None
     for name in contents:
         require_writable(folder / name)
     with _scratch_in(folder, blame=folder) as scratch:
-        for name, content in contents.items():
-            if content is not None:
-                (scratch / name).write_bytes(content)
-                _settle(scratch / name, folder / name)
-            if (folder / name).exists():
-                shutil.copy2(folder / name, scratch / f"{name}.earlier")
+        swaps = [
+            _Swap(folder / name, scratch / f"{k}.new", scratch / f"{k}.old")
+            for k, name in enumerate(contents)
+        ]
+        for swap, content in zip(swaps, contents.values(), strict=True):
+            swap.prepare(content)
         try:
-            for name, content in contents.items():
-                if content is None:
-                    (folder / name).unlink(missing_ok=True)
-                else:
-                    (scratch / name).replace(folder / name)
+            for swap in swaps:
+                swap.make()
         except BaseException:
-            _restore(folder, scratch, contents)
+            for swap in swaps:
+                swap.undo()
             raise
 
 
-def _restore(folder: Path, scratch: Path, names: Iterable[str]) -> None:
-    for name in names:
-        if (scratch / name).exists():
-            continue  # Its turn never came.
-        if (earlier := scratch / f"{name}.earlier").exists():
-            earlier.replace(folder / name)
+class _Swap(NamedTuple):
+    """One file's replacement. Without a draft, the file is to be removed."""
+
+    target: Path
+    draft: Path
+    backup: Path
+
+    def prepare(self, content: bytes | None) -> None:
+        if content is not None:
+            self.draft.write_bytes(content)
+            _settle(self.draft, self.target)
+            self.target.parent.mkdir(parents=True, exist_ok=True)
+        if self.target.exists():
+            try:
+                self.backup.hardlink_to(self.target)
+            except OSError:  # Memory cards and some network drives have no links.
+                shutil.copy2(self.target, self.backup)
+
+    def make(self) -> None:
+        if self.draft.exists():
+            self.draft.replace(self.target)
         else:
-            (folder / name).unlink(missing_ok=True)
+            self.target.unlink(missing_ok=True)
+
+    def undo(self) -> None:
+        if self.draft.exists():
+            return  # Its turn never came.
+        if self.backup.exists():
+            self.backup.replace(self.target)
+        else:
+            self.target.unlink(missing_ok=True)
 
 
 @contextmanager

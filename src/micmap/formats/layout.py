@@ -48,7 +48,7 @@ def find_layout(
         header, rows = _uncomment(rows[at].cells), rows[at + 1 :]
         rows = [row for row in rows if row.cells != header]  # Files joined end to end.
         if rows and _holds_units(rows[0]):
-            units = [cell.strip("()[]") for cell in rows.pop(0).cells] + [""] * len(header)
+            units = [cell.strip("()[]-") for cell in rows.pop(0).cells] + [""] * len(header)
             header = [f"{a} ({b})" if b else a for a, b in zip(header, units, strict=False)]
     rows = [row for row in rows if not _is_comment(row)]
     if not rows:
@@ -127,7 +127,8 @@ def _uncomment(header: list[str]) -> list[str]:
 
 
 def _holds_units(row: Row) -> bool:
-    return all(fold(cell).strip("()[]") in UNIT_WORDS for cell in row.cells if cell)
+    """A dash stands for a column without a unit."""
+    return all(fold(cell).strip("()[]-") in {"", *UNIT_WORDS} for cell in row.cells)
 
 
 def _is_remark(row: Row) -> bool:
@@ -136,7 +137,7 @@ def _is_remark(row: Row) -> bool:
 
 def _is_comment(row: Row) -> bool:
     first = row.cells[0]
-    if re.match(r"#+(\s|$)|//", first):
+    if re.match(r"#+(\s|$)|//|```", first):
         return True
     return first.startswith("#") and is_word(first) and row.width == 1
 

@@ -23,6 +23,7 @@ Z = (
     *("utm z", "z coord", "pos z", "z pos", "h"),
 )
 DEGREES = ("latitude", "lat", "longitude", "lon", "long", "lng")
+POSITION_HEADINGS = NAME + X + Y + Z + DEGREES
 PAIRS = (
     *[("first", "second"), ("from", "to"), ("a", "b"), ("i", "j")],
     *[
@@ -47,7 +48,7 @@ def read_positions(path: AnyPath, warn: Warn | None = None, *, keep_2d: bool = F
     A row without coordinates gives NaN. A table without heights lies at z = 0, or with `keep_2d`
     keeps its two columns.
     """
-    return positions_of(read_table(path, NAME + X + Y + Z + DEGREES, warn), keep_2d=keep_2d)
+    return positions_of(read_table(path, POSITION_HEADINGS, warn), keep_2d=keep_2d)
 
 
 def positions_of(table: Table, *, keep_2d: bool = False) -> Positions:

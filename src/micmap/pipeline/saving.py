@@ -15,6 +15,7 @@ from micmap.formats.results import (
     CALIBRATION_FILE,
     LOCATIONS_FILE,
     calibration_text,
+    load_calibration,
     locations_text,
 )
 from micmap.records import AnyPath, Array, Calibration, Locations
@@ -84,6 +85,13 @@ def save_locations(result: Locations, folder: AnyPath, *, report: bool = True) -
     contents["sources.csv"] = sources.encode()
     contents[LOCATIONS_FILE] = locations_text(result).encode()
     replace_files(folder, contents)
+
+
+def open_calibration(result: Calibration | AnyPath) -> tuple[Calibration, str]:
+    """A calibration given as itself or by its folder, and what a message should call it."""
+    if isinstance(result, Calibration):
+        return result, "result"
+    return load_calibration(result), str(result)
 
 
 def _event_names(count: int) -> list[str]:

@@ -1,0 +1,44 @@
+"""`micmap evaluate`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from micmap.cli.terminal import number, print_table, warn
+
+
+def evaluate(
+    result: Annotated[Path, Argument(metavar="DIR", help="The folder that calibrate wrote.")],
+    truth: Annotated[
+        Path,
+        Option(metavar="FILE", help="A table name,x,y,z, or the truth folder of a simulation."),
+    ],
+) -> None:
+    """Compare a calibration with known positions, after rotation, mirror and shift."""
+    import numpy as np
+
+    from micmap.pipeline import evaluating
+
+    found = evaluating.evaluate(result, truth)
+    warn(found.warnings)
+    columns = {"error mm": 1e3 * found.mic_errors, "stated ± mm": 1e3 * found.mic_std}
+    if np.isfinite(found.clock_errors).any():
+        columns["clock error µs"] = 1e6 * found.clock_errors
+        columns["drift error ppm"] = found.drift_errors_ppm
+    rows = zip(found.mic_names, *columns.values(), strict=True)
+    print_table(
+        ["microphone", *columns],
+        ([name, *(number(value, 1) for value in values)] for name, *values in rows),
+    )
+    print(
+        f"\nMicrophones: mean error {1e3 * found.mean_error:.1f} mm, "
+        f"largest {1e3 * found.max_error:.1f} mm ({len(found.mic_names)} compared)"
+    )
+    sources = 1e3 * found.source_errors[np.isfinite(found.source_errors)]
+    if len(sources):
+        print(
+            f"Sources: mean error {sources.mean():.1f} mm, median {np.median(sources):.1f} mm "
+            f"({len(sources)} of {len(found.source_errors)} events compared)"
+        )
+    print(f"Size: {100 * (found.scale - 1):+z.2f}% from the truth's (scale is never fitted)")

@@ -1,0 +1,187 @@
+"""`micmap.evaluate`: a calibration's errors against a known scene."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from micmap.errors import InputError
+from micmap.formats.names import listing, match_names
+from micmap.formats.text import Warn
+from micmap.formats.truth import Clocks, KnownScene, read_truth
+from micmap.geometry import aligned_errors, procrustes
+from micmap.pipeline.saving import open_calibration
+from micmap.records import AnyPath, Array, Calibration, Positions, device_of
+
+FEWEST_MATCHES = 3  # Two points can be aligned to hide any error but that of their distance.
+EARLY_DETECTION = 0.25  # s. A detected event may be dated this long before its sound began.
+FLAT_ARRAY = 0.05  # Thickness over length, below which microphones leave the mirror side open.
+UNIT_SCALES = {
+    100.0: "centimetres",
+    1000.0: "millimetres",
+    1 / 0.3048: "feet",
+    1 / 0.0254: "inches",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """Errors after the best rotation, mirror and shift, in metres and seconds.
+
+    `mic_errors` and the clock errors follow `mic_names`: the placed microphones that the truth
+    names. `source_errors` has an entry for each event of the result, NaN where none was compared.
+    Clock errors are those of the clocks' readings midway through the events, against the first
+    compared microphone. `scale` is the result's size over the truth's; it is never corrected.
+    """
+
+    mic_names: list[str]
+    mic_errors: Array
+    mic_std: Array
+    scale: float
+    source_errors: Array
+    clock_errors: Array
+    drift_errors_ppm: Array
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def mean_error(self) -> float:
+        return float(self.mic_errors.mean())
+
+    @property
+    def max_error(self) -> float:
+        return float(self.mic_errors.max())
+
+
+def evaluate(result: Calibration | AnyPath, truth: Positions | AnyPath) -> Evaluation:
+    """Compare a calibration, or its folder, with a position table or a truth folder.
+
+    Microphones are matched by name, and those without a match are listed in the warnings.
+    """
+    calibration, label = open_calibration(result)
+    warnings: list[str] = []
+    if isinstance(truth, Positions):
+        known, source = KnownScene(truth), "the truth"
+    else:
+        known, source = read_truth(truth, warnings.append), str(truth)
+    if np.isnan(calibration.mic_positions).all():
+        raise InputError(f"{label}: the calibration failed, so it has no positions to compare")
+
+    ours, theirs = _matched_rows(calibration, known.mics, source, warnings.append)
+    mics, true_mics = calibration.mic_positions[ours], known.mics.coordinates[theirs]
+    scale = _size(mics) / _size(true_mics) if _size(true_mics) else np.nan
+    for size, unit in UNIT_SCALES.items():
+        if abs(scale * size - 1) < 0.1:
+            warnings.append(f"{source}: is {1 / scale:.3g} times too large; is it in {unit}?")
+
+    clocks = _compare_clocks(calibration, ours, known.clocks)
+    times = (calibration.emission_times - clocks.time_shift) / clocks.time_scale
+    true_sources = _true_sources(times, not calibration.devices, known, warnings.append)
+    return Evaluation(
+        mic_names=[calibration.mic_names[k] for k in ours],
+        mic_errors=aligned_errors(mics, true_mics),
+        mic_std=calibration.mic_std[ours],
+        scale=float(scale),
+        source_errors=_source_errors(mics, true_mics, calibration.source_positions, true_sources),
+        clock_errors=clocks.errors,
+        drift_errors_ppm=clocks.drift_errors_ppm,
+        warnings=warnings,
+    )
+
+
+def _matched_rows(
+    result: Calibration, truth: Positions, source: str, warn: Warn
+) -> tuple[list[int], list[int]]:
+    """The rows, in the result and in the truth, of the microphones that both place."""
+    rows = match_names(result.mic_names, truth.names)
+    unplaced, ours, theirs = [], [], []
+    for k, name in enumerate(result.mic_names):
+        if name not in rows:
+            continue
+        if np.isfinite([result.mic_positions[k], truth.coordinates[rows[name]]]).all():
+            ours.append(k)
+            theirs.append(rows[name])
+        else:
+            unplaced.append(name)
+    left_out = {
+        "only in the result": [name for name in result.mic_names if name not in rows],
+        "only in the truth": [n for row, n in enumerate(truth.names) if row not in rows.values()],
+        "without a position": unplaced,
+    }
+    remarks = [f"{cause}: {listing(names)}" for cause, names in left_out.items() if names]
+    if len(ours) < FEWEST_MATCHES:
+        count = f"{len(ours)} microphones match by name, and {FEWEST_MATCHES} are needed"
+        raise InputError("; ".join([f"{source}: {count}", *remarks]))
+    for remark in remarks:
+        warn(f"not compared, since {remark}")
+    return ours, theirs
+
+
+def _size(points: Array) -> float:
+    return float(np.linalg.norm(points - points.mean(axis=0)))
+
+
+class _ClockComparison(NamedTuple):
+    """The result's reference clock reads `time_scale * true time + time_shift`."""
+
+    errors: Array
+    drift_errors_ppm: Array
+    time_scale: float = 1.0
+    time_shift: float = 0.0
+
+
+def _compare_clocks(result: Calibration, mics: list[int], truth: Clocks | None) -> _ClockComparison:
+    """The two may count from different reference devices, so one shared clock ties them."""
+    true_offsets, true_rates = np.full((2, len(mics)), np.nan)
+    if truth is not None:
+        names = [result.mic_names[k] for k in mics]
+        rows = match_names(sorted({*names, *map(device_of, names)}), truth.names)
+        for k, name in enumerate(names):
+            if (row := rows.get(name, rows.get(device_of(name)))) is not None:
+                true_offsets[k], true_rates[k] = (
+                    truth.offsets[row],
+                    1 + 1e-6 * truth.drifts_ppm[row],
+                )
+    offsets, rates = result.clock_offsets[mics], 1 + 1e-6 * result.clock_drifts_ppm[mics]
+    shared = np.flatnonzero(np.isfinite(offsets + rates + true_offsets + true_rates))
+    dated = result.emission_times[np.isfinite(result.emission_times)]
+    if not len(shared) or not len(dated):
+        return _ClockComparison(true_offsets * np.nan, true_offsets * np.nan)
+    tie, midway = shared[0], np.median(dated)
+    scale, shift = true_rates[tie] / rates[tie], (true_offsets[tie] - offsets[tie]) / rates[tie]
+    errors = rates * midway + offsets - (true_rates * (midway - shift) / scale + true_offsets)
+    return _ClockComparison(errors, 1e6 * (rates - true_rates / scale), scale, shift)
+
+
+def _true_sources(times: Array, from_table: bool, known: KnownScene, warn: Warn) -> Array:
+    """For each event, the place of the sound that began last before it; NaN if there is none."""
+    places = np.full((len(times), 3), np.nan)
+    if known.sources is None:
+        return places
+    rows = np.full(len(times), -1)
+    if known.emission_times is not None:
+        order = np.argsort(known.emission_times)
+        onsets = known.emission_times[order]
+        slack = np.minimum(EARLY_DETECTION, np.diff(onsets, prepend=-np.inf) / 2)
+        latest = np.searchsorted(onsets - slack, times, side="right") - 1
+        rows = np.where((latest >= 0) & np.isfinite(times), order[latest], -1)
+    one_to_one = len(set(rows[rows >= 0])) == np.isfinite(times).sum()
+    # A table of differences has lost its emission times.
+    if not one_to_one and (from_table or known.emission_times is None):
+        if len(times) == len(known.sources):
+            warn("the sources have no common times, so they are paired in the order of their rows")
+            return known.sources
+        if known.emission_times is None or len(set(rows)) < len(rows) / 2:
+            warn("the sources are not compared: they have no common times, and differ in number")
+            return places
+    places[rows >= 0] = known.sources[rows[rows >= 0]]
+    return places
+
+
+def _source_errors(mics: Array, true_mics: Array, sources: Array, true_sources: Array) -> Array:
+    """In the microphones' alignment. Only where they are flat do the sources have a say in it."""
+    spread = np.linalg.svd(true_mics - true_mics.mean(axis=0), compute_uv=False)
+    if spread[-1] < FLAT_ARRAY * spread[0]:
+        mics, true_mics = np.vstack([mics, sources]), np.vstack([true_mics, true_sources])
+    return np.linalg.norm(procrustes(mics, true_mics).apply(sources) - true_sources, axis=1)
