@@ -26,6 +26,10 @@ CROSSFADE = 0.01  # s, from images to tail.
 MAX_ORDER = 30  # 38 000 images; only long, narrow rooms would ask for more.
 DECAY = 6 * math.log(10)  # Energy falls by exp(-DECAY) in one RT60.
 LEAD_IN = 128  # Samples before emission that hold the pre-ringing of fractional delays.
+PASSBAND = 0.45  # Of the sample rate. Responses fade out above it, which keeps that ringing short.
+ECHO_LOW_CUT = 30.0  # Hz; images all have one sign, and would pile up into a rumble.
+WRAP_TIME = 0.04  # s of padding, in which the ringing of that filter and of the bands dies away.
+OVERSAMPLING = 8  # Echoes are placed on a grid this much finer, exact to a thousandth of a sample.
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +72,28 @@ class Room:
         return (np.cos(angle) * responses + np.sin(angle) * tail).astype(np.float32)
 
     def _early_responses(self, source: Array, mics: Array, rate: int, delays: Array) -> Array:
+        """Built from the images here: pyroomacoustics' own responses are 40 samples late, and
+        their high-pass filter moves the direct sound by up to a fifth of a sample."""
+        samples = LEAD_IN + math.floor(self.early_time * rate)
+        size = fft.next_fast_len(samples + round(WRAP_TIME * rate), real=True)
+        frequencies = fft.rfftfreq(size, 1 / rate)
+        images, strengths = self._images(source)
+        bands = np.ones((1, 1)) if len(strengths) == 1 else _band_shares(frequencies)
+        bands = bands * frequencies / (frequencies - 1j * ECHO_LOW_CUT)
+        spectra = []
+        for mic, emission in zip(mics, LEAD_IN + delays, strict=True):
+            paths = np.linalg.norm(np.vstack([source, images]) - mic, axis=1)
+            arrivals = emission + paths * rate / self.speed_of_sound
+            direct = np.exp(-2j * np.pi * frequencies / rate * arrivals[0]) / paths[0]
+            early = arrivals[1:] < samples
+            echoes = _pulse_spectra(arrivals[1:][early], (strengths / paths[1:])[:, early], size)
+            spectra.append(direct + (bands * echoes).sum(axis=0))
+        edge = np.clip((0.5 - frequencies / rate) / (0.5 - PASSBAND), 0, 1)
+        responses = fft.irfft(np.array(spectra) * np.sin(np.pi / 2 * edge) ** 2, size)
+        return responses[:, :samples].astype(np.float32)
+
+    def _images(self, source: Array) -> tuple[Array, Array]:
+        """The mirrored sources `(images, 3)`, and the amplitude left to each `(bands, images)`."""
         import pyroomacoustics as pra
 
         def material(bands: Array) -> pra.Material:
@@ -79,23 +105,14 @@ class Room:
         order = min(math.ceil(reach * np.linalg.norm(1 / self.size)) + 2, MAX_ORDER)
         if not self.has_tail:  # No surface faces another, so none is met twice.
             order = int((self.absorption < 1).any(axis=1).sum())
-        box = pra.ShoeBox(
-            self.size,
-            fs=rate,
-            materials=dict(zip(SURFACES, map(material, self.absorption), strict=True)),
-            max_order=order,
-        )
-        box.set_sound_speed(self.speed_of_sound)
+        materials = dict(zip(SURFACES, map(material, self.absorption), strict=True))
+        # This rate makes the library's octave bands ours; images do not depend on it otherwise.
+        box = pra.ShoeBox(self.size, fs=2 * OCTAVES[-1], materials=materials, max_order=order)
         box.add_source(source)
-        box.add_microphone_array(mics.T)
-        box.compute_rir()
-        samples = LEAD_IN + math.floor(self.early_time * rate)
-        size = fft.next_fast_len(samples + 2 * LEAD_IN, real=True)
-        spectra = np.array([fft.rfft(response[:samples], size) for (response,) in box.rir])
-        # pyroomacoustics makes every response late by half its interpolation filter.
-        shifts = LEAD_IN + delays - pra.constants.get("frac_delay_length") // 2
-        spectra *= np.exp(-2j * np.pi * shifts[:, None] * fft.rfftfreq(size))
-        return fft.irfft(spectra, size)[:, :samples].astype(np.float32)
+        box.add_microphone(self.size / 2)
+        box.image_source_model()
+        found = box.sources[0]
+        return found.images.T[found.orders > 0], found.damping[:, found.orders > 0]
 
     def _tail(self, count: int, late: Array, rate: int, rng: np.random.Generator) -> Array:
         # Images arrive at 4π c³ t² / V a second, each with energy 1 / (c t)² before absorption.
@@ -113,6 +130,20 @@ class Room:
         for k, envelope in enumerate(envelopes):
             tail += envelope * fft.irfft(spectrum * (band == k), size)[:, : len(late)]
         return tail
+
+
+def _pulse_spectra(arrivals: Array, heights: Array, size: int) -> Array:
+    """For each row of `heights`, the `size`-point spectrum of pulses at fractional samples."""
+    cells, fractions = np.divmod(arrivals * OVERSAMPLING, 1)
+    neighbours = np.concatenate([cells, cells + 1]).astype(int)
+    shares = np.hstack([heights * (1 - fractions), heights * fractions])
+    fine = [np.bincount(neighbours, row, size * OVERSAMPLING) for row in shares]
+    return fft.rfft(np.array(fine, np.float32))[:, : size // 2 + 1]
+
+
+def _band_shares(frequencies: Array) -> Array:
+    """`(bands, frequencies)`: each column adds up to 1."""
+    return np.array([np.interp(frequencies, OCTAVES, band) for band in np.eye(len(OCTAVES))])
 
 
 def measure_rt60(responses: Array, rate: int) -> list[float]:

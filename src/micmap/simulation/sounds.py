@@ -10,13 +10,14 @@ from scipy import signal
 
 from micmap.errors import InputError
 from micmap.records import Array, Recording
+from micmap.simulation.room import PASSBAND
 
 CLAP_TIME = 0.06  # s; the longest decay below has fallen by 65 dB.
 CLAP_DECAYS = (0.003, 0.008)  # s
 CLAP_RESONANCES = (800.0, 2500.0)  # Hz, from cupped to flat hands.
 PITCHES = (90.0, 230.0)  # Hz, from low men's voices to women's.
 SYLLABLE_TIMES = (0.1, 0.26)  # s
-WORD_PAUSES = (0.03, 0.15)  # s
+WORD_PAUSES = (0.04, 0.18)  # s
 BREATH_PAUSES = (0.25, 0.45)  # s
 BREATH_CHANCE = 0.15
 # The first three formants in Hz of i, ɛ, æ, ɑ, ɔ, u and ʌ (Peterson and Barney, 1952; men).
@@ -33,7 +34,6 @@ VOWELS = np.array(
 )
 FORMANT_GAINS = (1.0, 0.6, 0.3)
 FORMANT_WIDTHS = (90.0, 130.0, 190.0)  # Hz
-PASSBAND = 0.45  # Of the sample rate; fractional delays are exact below it.
 FADE = 0.01  # s, where a file is cut short.
 
 
@@ -56,7 +56,6 @@ class Sound:
         else:
             synthesise = _clap if self.kind == "clap" else _speech
             dry = synthesise(round(self.duration * rate), rate, rng)
-        dry = signal.sosfilt(signal.butter(8, PASSBAND * rate, fs=rate, output="sos"), dry)
         if not dry.any():
             raise InputError(f"{self.path}: silent in the {self.duration:g} s that are played")
         return (dry / np.linalg.norm(dry)).astype(np.float32)

@@ -1,0 +1,53 @@
+"""`micmap simulate`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from micmap.cli import options
+from micmap.cli.terminal import progress_bar
+
+SceneFile = Annotated[
+    Path | None,
+    Argument(metavar="[SCENE.toml]", help="The scene; without one, 24 claps in an office."),
+]
+SceneSeed = Annotated[int | None, Option(metavar="N", help="Overrides the scene's own seed.")]
+
+
+def simulate(
+    output: options.OutputFolder,
+    scene: SceneFile = None,
+    seed: SceneSeed = None,
+    table: Annotated[
+        bool, Option("--table", help="Write an arrival table in place of audio.")
+    ] = False,
+) -> None:
+    """Render a scene as WAV files, with their truth in DIR/truth."""
+    from micmap import simulation
+    from micmap.simulation.saving import TABLE, TRUTH, check_folder
+    from micmap.simulation.scene import read_scene
+
+    chosen = read_scene(scene, seed)
+    check_folder(output, chosen.inputs)
+    print(
+        f"Simulating {len(chosen.mics)} microphones on {len(chosen.devices)} devices, "
+        f"and {len(chosen.sources)} sounds (seed {chosen.seed})"
+    )
+    if table:
+        simulation.simulate_table(scene, seed=seed).save(output)
+    else:
+        with progress_bar() as progress:
+            rendered = simulation.simulate(scene, seed=seed, progress=progress)
+            progress("Writing the files", 0, 1)
+            rendered.save(output)
+        print(_reverberation(rendered.requested_rt60, rendered.measured_rt60))
+    print(f"Saved in {output / TABLE if table else output}; the truth is in {output / TRUTH}")
+    print(f"To calibrate it, use --speed-of-sound {chosen.room.speed_of_sound:g}")
+
+
+def _reverberation(requested: float | None, measured: float | None) -> str:
+    if measured is None:
+        return "RT60: no reverberation"
+    asked = "set by the materials" if requested is None else f"{requested:.2f} s requested"
+    return f"RT60: {asked}, {measured:.2f} s measured"
