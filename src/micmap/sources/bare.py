@@ -33,7 +33,7 @@ def _prepare(ranges: ArrayLike, mics: ArrayLike, noise: ArrayLike) -> tuple[Batc
     points = check_mics(mics, table.times.shape[1], events=len(table.times))
     if not np.isfinite(points).all():
         raise InputError("every microphone needs a position")
-    weights = table.weights / check_noise(noise, table.times.shape) ** 2
+    weights = table.weights / check_noise(noise, table.weights > 0) ** 2
     frame = Frame.around(points)
     batch = Batch.of(frame.mics(points), table.times.T.copy() / frame.size, weights.T.copy())
     if not len(batch) or batch.spare.min() < 0:

@@ -11,12 +11,12 @@ import numpy as np
 from micmap.records import Array
 from micmap.sources.algebra import TINY, apply, dot, length, take
 
-CHUNK_ARRIVALS = 40_000  # Arrivals solved together: enough to hide Python, few enough for a cache.
+CHUNK_ARRIVALS = 80_000  # Arrivals solved together: enough to hide Python, few enough for a cache.
 
 
 @dataclass(frozen=True, eq=False)
 class Batch:
-    """Events on the last axis, so that NumPy's inner loops are long. Positions are `(dims, events)`.
+    """Events on the last axis, so that NumPy's inner loops are long. So are their positions.
 
     `mics` is `(dims, microphones, 1)`, or has a last axis of events where each has its own.
     `ranges` and `weights` are `(microphones, events)`, and zero at gaps. A range is the distance

@@ -5,10 +5,8 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
-from micmap.errors import InputError, require_choice
+from micmap.errors import InputError
 from micmap.records import Array
-
-SIDES = {"above": 1.0, "below": -1.0}
 
 
 def numbers(argument: str, values: ArrayLike) -> Array:
@@ -36,14 +34,15 @@ def check_mics(mics: ArrayLike, count: int, *, events: int | None = None) -> Arr
     return points
 
 
-def check_noise(noise: ArrayLike, shape: tuple[int, ...]) -> Array:
-    """Standard deviations for a table of the given shape."""
+def check_noise(noise: ArrayLike, heard: Array) -> Array:
+    """A standard deviation for each cell of a table. Those of gaps may be anything."""
     levels = numbers("noise", noise)
-    if levels.shape not in ((), shape[1:], shape):
+    if levels.shape not in ((), heard.shape[1:], heard.shape):
         raise InputError(
-            f"noise must be one number, one for each of {shape[1]} microphones or one for each "
-            f"arrival, not {levels.shape}"
+            f"noise must be one number, one for each of {heard.shape[1]} microphones or one for "
+            f"each arrival, not {levels.shape}"
         )
+    levels = np.where(heard, levels, 1.0)
     if not (np.isfinite(levels) & (levels > 0)).all():
         raise InputError("noise must be positive and finite")
     return levels
@@ -53,16 +52,10 @@ def check_points(argument: str, points: ArrayLike, events: int, dims: int) -> Ar
     """One point, or one for each event, as `(events, dims)`."""
     values = numbers(argument, points)
     if values.shape not in ((dims,), (events, dims)):
+        each = f", or one for each of {events} events" if events > 1 else ""
         raise InputError(
-            f"{argument} must be a point of {dims} coordinates, or one for each of {events} "
-            f"events, not {values.shape}"
+            f"{argument} must be a point of {dims} coordinates{each}, not {values.shape}"
         )
     if not np.isfinite(values).all():
         raise InputError(f"{argument} must be finite")
     return np.broadcast_to(values, (events, dims))
-
-
-def check_side(side: str, dims: int) -> Array:
-    """The direction that a named side stands for."""
-    require_choice("side, unless it is a point,", side, SIDES)
-    return SIDES[side] * np.eye(dims)[:, -1:]

@@ -1,4 +1,4 @@
-"""Why an event has no position, or a doubtful one, in words that say what to do."""
+"""Why an event has no position, or a doubtful one, in plain words."""
 
 from __future__ import annotations
 
@@ -11,12 +11,12 @@ from micmap.sources.algebra import apply, dot, length, unit
 from micmap.sources.batch import Batch
 from micmap.sources.frame import Frame
 from micmap.sources.layout import Layout
+from micmap.sources.outliers import Inliers
 from micmap.sources.search import Choice, escaped
 
 DISTINCT = 3.0  # Standard deviations beyond which another position is a different answer,
 LEAST_DISTINCT = 1e-4  # and array radii: exact data leave no deviation to speak of.
 IMPRECISE = 0.5  # Standard deviation over the distance from the array, or over its radius.
-NEARLY_FLAT = 0.2  # Thickness over radius up to which an array has sides.
 
 
 def unplaceable(batch: Batch, layout: Layout) -> dict[int, str]:
@@ -38,9 +38,8 @@ def doubts(
     frame: Frame,
     choice: Choice,
     covariances: Array,
-    *,
     ill_fitting: Array,
-    outlier_rivals: Array | None,
+    inliers: Inliers | None,
     sided: bool,
 ) -> dict[int, str]:
     """The reasons of those solved events that have any."""
@@ -65,9 +64,8 @@ def doubts(
 
     plane = "plane" if batch.dims == 3 else "line"
     height, std = layout.height(positions), np.sqrt(np.trace(covariances))
-    has_sides = layout.extents[0] <= NEARLY_FLAT * layout.radius
     rivalled = differs(choice.rivals)
-    mirrored = rivalled & has_sides & (height * layout.height(choice.rivals) < 0)
+    mirrored = rivalled & layout.has_sides & (height * layout.height(choice.rivals) < 0)
     if not sided:
         say(
             mirrored | layout.flat & (height > LEAST_DISTINCT),
@@ -79,15 +77,18 @@ def doubts(
     )
     if sided:
         limit = np.maximum(DISTINCT * deviation_along(layout.normal), layout.extents[0])
-        say(has_sides & (height < -limit), f"it fits only on the other side of the {plane}")
-    if outlier_rivals is not None:
+        say(layout.has_sides & (height < -limit), f"it fits only on the other side of the {plane}")
+    if inliers is not None:
+        rivals = inliers.rivals
         say(
-            differs(outlier_rivals),
-            lambda event: (
-                f"another choice of outliers puts it {metres_to(outlier_rivals, event)} away"
-            ),
+            differs(rivals),
+            lambda event: f"another choice of outliers puts it {metres_to(rivals, event)} away",
         )
-    say(ill_fitting, "the arrivals fit no position well: some may be echoes or other sounds")
+        say(inliers.by_chance, "so few arrivals agree that they may do so by chance")
+    say(
+        ill_fitting & choice.converged,
+        "the arrivals fit no position well: some may be echoes or other sounds",
+    )
     say(batch.spare == 0, "no arrival is spare, so a wrong one would go unnoticed")
     reach = np.maximum(length(positions - layout.centre), layout.radius)
     say(

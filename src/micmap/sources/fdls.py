@@ -51,7 +51,8 @@ def _advance(batch: Batch, state: State, inner: int) -> tuple[State, Array]:
     step = np.maximum(np.linalg.eigvalsh(stacked(curvature))[:, 0], 0)  # 1 / L of (18)
     inverse = solve_factored(cholesky(curvature, LEAST_DAMPING), identity(batch.dims))
     # z of (6) enters as the gradient of (7) here, where the bound touches the cost.
-    gradient = apply(directions, shares * (distances - dot(shares, distances) - batch.ranges))
+    residuals, _ = batch.residuals(distances)
+    gradient = -apply(directions, shares * (residuals + radius))
 
     def primal(duals: Array) -> Array:  # (15)
         return positions + apply(inverse, apply(duals, shares) - gradient)
@@ -62,7 +63,7 @@ def _advance(batch: Batch, state: State, inner: int) -> tuple[State, Array]:
         target *= radius / np.maximum(length(target), radius + TINY)  # (21)
         duals, ahead = target, target + momentum * (target - duals)
     moved = primal(duals)
-    return (moved, duals), is_negligible(moved - positions)
+    return (moved, duals), is_negligible(moved - positions, dot(shares, residuals**2))
 
 
 def solve(batch: Batch, start: Array, options: Options) -> tuple[Array, Array]:

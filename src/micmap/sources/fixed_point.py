@@ -7,7 +7,7 @@ which is a subgradient of its distance, and the other microphones move the point
 from __future__ import annotations
 
 from micmap.records import Array
-from micmap.sources.algebra import apply
+from micmap.sources.algebra import apply, dot
 from micmap.sources.batch import Batch
 from micmap.sources.earliest_star import arrange, pair_residuals
 from micmap.sources.iteration import (
@@ -23,10 +23,11 @@ def _advance(star: Batch, state: State, _: int) -> tuple[State, Array]:
     """Update (4), in its form (5): a gradient step of length 1 / (2 (N - 1))."""
     (positions,) = state
     distances, directions = star.sight_lines(positions)
-    pulls = star.shares * pair_residuals(star, distances)
+    residuals = pair_residuals(star, distances)
+    pulls = star.shares * residuals
     pulls[0] = -pulls.sum(axis=0)
     step = apply(directions, pulls) / 2
-    return (positions - step,), is_negligible(step)
+    return (positions - step,), is_negligible(step, dot(pulls, residuals))
 
 
 def solve(batch: Batch, start: Array, options: Options) -> tuple[Array, Array]:

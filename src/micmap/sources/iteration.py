@@ -14,8 +14,12 @@ from micmap.sources.batch import Batch
 
 HORIZON = 1e3  # Array radii. The costs level off at infinity, so a search this far has escaped.
 STEP_TOLERANCE = 1e-9  # Array radii.
+# A first-order step over the RMS residual. What is then left to go is a small part of the
+# position's own uncertainty, even where each step covers only 1e-5 of it.
+CREEP_TOLERANCE = 2e-5
 COST_TOLERANCE = 1e-10  # Share of the cost that a further step must promise to remove.
 LEAST_DAMPING = 1e-15  # Rounding level of the Gauss-Newton matrix, whose entries are about 1.
+FIRST_DAMPING = 1e-8  # Next to none, since a closed-form start is close.
 COMPACT_BELOW = 0.7  # Share of events still running at which copying them out pays.
 DOUBLING_PERIOD = 1000  # Outer iterations; r of Gur et al.'s inner schedule, as they set it.
 MARQUARDT_ITERATIONS = 200
@@ -64,8 +68,9 @@ def iterate(
     return positions, converged
 
 
-def is_negligible(step: Array) -> Array:
-    return dot(step, step) <= STEP_TOLERANCE**2
+def is_negligible(step: Array, variance: Array | float = 0.0) -> Array:
+    """Whether a step is lost in rounding, or in residuals of this variance."""
+    return dot(step, step) <= STEP_TOLERANCE**2 + CREEP_TOLERANCE**2 * variance
 
 
 def inner_schedule(first: int, total: int | None) -> Iterator[int]:
@@ -96,7 +101,7 @@ def levenberg_marquardt(
         residuals, jacobian = linearise(batch, positions)
         return positions, dot(residuals, residuals), apply(jacobian, residuals), gram(jacobian)
 
-    def advance(batch: Batch, state: State, _: int) -> tuple[State, Array]:
+    def advance(batch: Batch, state: State, _round: int) -> tuple[State, Array]:
         *here, damping, step = state
         positions, cost, gradient, hessian = here
         there = model(batch, positions + step)
@@ -113,7 +118,7 @@ def levenberg_marquardt(
         return (*here, damping, step), done
 
     first = model(batch, start)
-    damping = np.full(len(batch), LEAST_DAMPING**0.5)
+    damping = np.full(len(batch), FIRST_DAMPING)
     step = -solve(cholesky(first[3], damping), first[2])
     rounds = range(MARQUARDT_ITERATIONS if iterations is None else iterations)
     return iterate(advance, batch, (*first, damping, step), rounds)

@@ -11,6 +11,7 @@ from micmap.sources.algebra import dot, gram, length, stacked, take, unstacked
 from micmap.sources.batch import Batch, in_chunks
 
 FLAT = 1e-6  # Thickness over radius below which only rounding sets microphones off their plane.
+NEARLY_FLAT = 0.2  # Thickness over width up to which an array has two sides.
 UPRIGHT = 0.1  # A normal that rises less than this belongs to a wall, which has no "above".
 
 
@@ -46,6 +47,10 @@ class Layout(NamedTuple):
     def flat(self) -> Array:
         """Whether a source and its mirror image give the same arrivals."""
         return self.extents[0] <= FLAT * self.radius
+
+    @property
+    def has_sides(self) -> Array:
+        return self.extents[0] <= NEARLY_FLAT * self.extents[1]
 
     @property
     def degenerate(self) -> Array:

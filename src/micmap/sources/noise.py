@@ -12,11 +12,15 @@ import numpy as np
 
 from micmap.records import Array
 from micmap.sources.algebra import take
+from micmap.sources.batch import Batch
+from micmap.sources.layout import Layout
 
-LEAST_NOISE = 1e-9  # Array radii: the solvers' own tolerance.
+LEAST_NOISE = 1e-7  # Array radii: about what the slower solvers leave of exact data.
 MOST_BORROWED = 8.0  # Spare arrivals. More would hide that some events are noisier than others.
 GIVEN_WEIGHT = 100.0  # Spare arrivals that a level given by the user counts as.
 RARE = 4.0  # Standard deviations beyond which an event's misfit is not blamed on chance.
+NOISIER = 2.0  # Times the table's noise that one event may have without being ill-fitting.
+GROSS_MISFIT = 0.25  # Array radii of RMS residual: too much for noise, unless the user says so.
 
 
 class NoiseBelief(NamedTuple):
@@ -61,6 +65,31 @@ class NoiseBelief(NamedTuple):
         """The log of the odds against a fit that is worse by this much."""
         weight = np.maximum(self.weight, 1)
         return weight / 2 * np.log1p(np.maximum(extra_misfit, 0) / (weight * self.variance))
+
+
+class NoiseLevel(NamedTuple):
+    """`variances` scale the covariances, and are NaN where nothing at all tells the level."""
+
+    belief: NoiseBelief
+    variances: Array
+    ill_fitting: Array
+
+
+def estimate_noise(batch: Batch, layout: Layout, misfits: Array, given: bool) -> NoiseLevel:
+    """An event that fits far worse than expected is marked, and gets its own, larger level."""
+    spare = batch.spare
+    if given:
+        prior = NoiseBelief.given(batch.precisions)
+    else:
+        prior = NoiseBelief.pooled(misfits, spare, batch.precisions)
+    belief = prior.updated(misfits, spare)
+    limit = prior.variance * chi_squared(spare, RARE) * (1 if given else NOISIER**2)
+    ill_fitting = (misfits > limit) & (prior.weight > 0)
+    usual = prior.variance if given else np.where(belief.weight > 0, belief.variance, np.nan)
+    variances = np.where(ill_fitting, misfits / np.maximum(spare, 1), usual)
+    if not given:
+        ill_fitting |= misfits > (GROSS_MISFIT * layout.radius) ** 2 * batch.weights.sum(axis=0)
+    return NoiseLevel(belief, variances, ill_fitting)
 
 
 def chi_squared(degrees: Array, deviations: float) -> Array:

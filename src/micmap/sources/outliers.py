@@ -9,6 +9,7 @@ integrated out. That needs no threshold, and gives no credit to a small set for 
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from itertools import combinations
 from typing import NamedTuple
 
@@ -33,21 +34,28 @@ MOST_OUTLIER_ODDS = 10.0  # up to here.
 OUTLIER_SPAN = 2.0  # Array radii over which a wrong arrival is spread.
 # With nothing known, any noise above about 1e-4 radii is nearly as likely as ten times as much.
 VAGUE_NOISE, VAGUE_WEIGHT = 3e-4, 0.2
+COARSE_NOISE = 0.01  # Array radii. Residuals beyond this are ever more likely to hide outliers.
 POOLED_WEIGHT = 4.0  # Spare arrivals. Low, so that a noisy event is not cut down to a lucky few.
 CLEAR_MARGIN = 3.0  # Log odds by which every arrival must belong, for the search to be skipped.
 SURE_SPARE = 4  # With fewer spare arrivals, a wrong one can hide in the fit.
+CHANCE = np.log(0.03)  # Log of the expected number of such sets above which one is in doubt.
 RIVAL_MARGIN = np.log(10.0)  # Log of the odds up to which another set is a rival.
 
 
 class Inliers(NamedTuple):
-    """A mask of arrivals, their fit's misfit, and where a nearly as likely set puts the source.
+    """A mask of arrivals, and their fit's misfit.
 
-    `rivals` is NaN where there is no such set.
+    `rivals` is where a nearly as likely set puts the source, or NaN. `by_chance` marks sets that
+    agree no better than some would among unrelated times.
     """
 
     kept: Array
     misfits: Array
     rivals: Array
+    by_chance: Array
+
+    def take(self, events: Array) -> Inliers:
+        return Inliers(*(take(field, events) for field in self))
 
 
 class _Scene(NamedTuple):
@@ -81,7 +89,10 @@ class _Scene(NamedTuple):
         halves = (weight[0] + np.arange(spare.max() + 1)) / 2
         gammas = np.array([math.lgamma(half) for half in halves])[spare]
         spread = (weight + spare) * np.log1p(misfits / total) + spare * np.log(np.pi * total)
-        return gammas - spread / 2
+        if weight[0] > VAGUE_WEIGHT:
+            return gammas - spread / 2
+        coarseness = misfits / np.maximum(spare, 1) / (COARSE_NOISE * self.layout.radius) ** 2
+        return gammas - spread / 2 - np.log1p(coarseness)
 
 
 def find_inliers(batch: Batch, layout: Layout, noise_is_given: bool, seed: int) -> Inliers:
@@ -110,7 +121,9 @@ def _search(scene: _Scene, rng: np.random.Generator) -> Inliers:
 
     batch = scene.batch
     positions, misfits, weakest = in_chunks(fit_all, batch)
-    result = Inliers(batch.heard.copy(), misfits, np.full_like(positions, np.nan))
+    result = Inliers(
+        batch.heard.copy(), misfits, np.full_like(positions, np.nan), np.zeros(len(batch), bool)
+    )
     expected = scene.noise.variance * batch.spare
     clean = (weakest > CLEAR_MARGIN) & (batch.spare >= SURE_SPARE) & (misfits < 2 * expected)
     doubtful = np.flatnonzero(~clean & (batch.spare > 0))
@@ -140,7 +153,19 @@ def _compare_sets(scene: _Scene, start: Array, rng: np.random.Generator) -> Inli
     offsets = positions - fit.positions[:, None, best]
     farthest = np.where(close, dot(offsets, offsets), -1).argmax(axis=0)
     rivals = np.where(close.any(axis=0), positions[:, farthest, np.arange(count)], np.nan)
-    return Inliers(sets[:, best], fit.misfits[best], rivals)
+    kept, misfits = sets[:, best], fit.misfits[best]
+    return Inliers(kept, misfits, rivals, _by_chance(scene, kept, misfits))
+
+
+def _by_chance(scene: _Scene, kept: Array, misfits: Array) -> Array:
+    """From the number of sets of this size, and the odds that unrelated times fit one so well."""
+    weights, size = scene.batch.weights, kept.sum(axis=0)
+    # Arrivals that weigh far less than any that were kept were hardly in the running.
+    running = (weights >= np.where(kept, weights, 1).min(axis=0) / 2).sum(axis=0)
+    log_sets = np.array([math.log(math.comb(n, k)) for n, k in zip(running, size, strict=True)])
+    spare = size - scene.batch.dims - 1
+    closeness = misfits / np.maximum(spare, 1) / scene.layout.radius**2 + TINY
+    return (spare > 0) & (running > size) & (log_sets + spare / 2 * np.log(closeness) > CHANCE)
 
 
 def _subsets(batch: Batch, rng: np.random.Generator) -> Array:
@@ -160,14 +185,13 @@ def _propose(scene: _Scene, rng: np.random.Generator) -> tuple[Array, Array]:
     tiled = scene.repeat(subsets.shape[1])
     minimal = tiled.batch.choose(subsets.reshape(size, -1))
     usable = minimal.heard.all(axis=0)
-    minimal = Batch.of(minimal.mics, minimal.ranges, np.ones_like(minimal.weights))
-    credits, origin = tiled.credits(), take(tiled.batch.ranges, slice(None))
-    origin = np.take_along_axis(origin, subsets.reshape(size, -1), 0).min(axis=0)
+    minimal = replace(minimal, weights=np.ones_like(minimal.weights))
+    credits = tiled.credits()
     spare = np.arange(len(credits) - size + 1)[:, None]
     scores, sets = [], []
     roots = closed_form.roots(minimal)
     for root in roots:
-        emission = origin + minimal.residuals(minimal.distances(root))[1]
+        emission = minimal.residuals(minimal.distances(root))[1]
         residuals = tiled.batch.ranges - tiled.batch.distances(root) - emission
         squares = np.where(tiled.batch.heard, residuals**2, 1 / TINY)
         # Every set that takes the arrivals in the order of their residuals is scored.

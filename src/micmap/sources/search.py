@@ -17,7 +17,8 @@ from micmap.sources.noise import NoiseBelief
 
 PROMISING = 100.0  # A start whose misfit is more times the first solution's is not followed,
 FEW_SPARE = 3  # unless so few arrivals are spare that this misfit may be small by luck.
-LIFT = 0.1  # Radii by which a start is raised from a flat array's plane, where it would stay.
+IN_PLANE = 0.01  # Radii. A start this near a flat array's plane would stay in it,
+LIFT = 0.1  # so it is raised by this many.
 INWARD = 0.2  # Share of the way from the earliest microphone to the centre, for the last start.
 PLAUSIBLE = np.log(100.0)  # Log of the odds up to which a worse fit is still a rival.
 TIE = 1e-14  # Squared radii: costs that differ by less are equal.
@@ -74,8 +75,8 @@ def escaped(positions: Array) -> Array:
 
 
 def _lifted(start: Array, layout: Layout) -> Array:
-    height, least = layout.height(start), LIFT * layout.radius
-    return start + layout.normal * np.where(layout.flat & (np.abs(height) < 0.1 * least), least, 0)
+    in_plane = layout.flat & (np.abs(layout.height(start)) < IN_PLANE * layout.radius)
+    return start + in_plane * LIFT * layout.radius * layout.normal
 
 
 def _follow(batch: Batch, method: Method, options: Options, start: Array) -> Candidates:
@@ -106,7 +107,7 @@ def choose(candidates: Candidates, layout: Layout, noise: NoiseBelief, sided: bo
     if layout.flat.any():
         behind = layout.flat & (layout.height(positions) < 0)
         positions = np.where(behind[:, None], layout.mirror(positions), positions)
-    least = _pick(misfits, costs.argmin(axis=0))
+    least = pick(misfits, costs.argmin(axis=0))
     eligible = np.isfinite(misfits) & (noise.surprise(misfits - least) <= PLAUSIBLE)
     eligible = _narrow(eligible, ~escaped(positions))
     if sided:
@@ -115,10 +116,10 @@ def choose(candidates: Candidates, layout: Layout, noise: NoiseBelief, sided: bo
     # The fewest arrivals often fit two places exactly; the nearer is the likelier.
     remoteness = length((positions - layout.centre).swapaxes(0, 1))
     best = np.where(costs <= costs.min(axis=0) + TIE, remoteness, np.inf).argmin(axis=0)
-    chosen = _pick(positions, best)
+    chosen = pick(positions, best)
     gaps = np.where(eligible, length((positions - chosen).swapaxes(0, 1)), -1)
-    rivals = _pick(positions, gaps.argmax(axis=0))
-    return Choice(chosen, _pick(converged, best), _pick(misfits, best), rivals)
+    rivals = pick(positions, gaps.argmax(axis=0))
+    return Choice(chosen, pick(converged, best), pick(misfits, best), rivals)
 
 
 def _narrow(eligible: Array, preferred: Array) -> Array:
@@ -126,5 +127,6 @@ def _narrow(eligible: Array, preferred: Array) -> Array:
     return np.where(both.any(axis=0), both, eligible)
 
 
-def _pick(values: Array, rows: Array) -> Array:
+def pick(values: Array, rows: Array) -> Array:
+    """For each event, one row of a field of `Candidates`."""
     return values[rows, ..., np.arange(len(rows))].T

@@ -31,7 +31,8 @@ def _advance(star: Batch, state: State, inner: int) -> tuple[State, Array]:
     distances, directions = star.sight_lines(positions)
     toward = directions[:, 0]  # u_1 of (10); the u_i of (11) are minus the other directions.
     away = -apply(directions, star.shares)
-    slope = apply(directions, star.shares * pair_residuals(star, distances))
+    residuals = pair_residuals(star, distances)
+    slope = apply(directions, star.shares * residuals)
     if not distances[0].all():
         # On the reference (10) allows any unit vector. The paper's fixed one can hold the point
         # there for good; the way downhill cannot.
@@ -50,7 +51,9 @@ def _advance(star: Batch, state: State, inner: int) -> tuple[State, Array]:
         shrunk = target * np.maximum(1 - threshold / (length(target) + TINY), 0)  # (23)
         current, ahead = shrunk, shrunk + momentum * (shrunk - current)
     moved = current + reference
-    return (moved, pull_of_reference), is_negligible(moved - positions)
+    return (moved, pull_of_reference), is_negligible(
+        moved - positions, dot(star.shares, residuals**2)
+    )
 
 
 def solve(batch: Batch, start: Array, options: Options) -> tuple[Array, Array]:

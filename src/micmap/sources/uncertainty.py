@@ -21,17 +21,20 @@ from micmap.sources.algebra import (
 from micmap.sources.batch import Batch, in_chunks
 from micmap.sources.iteration import LEAST_DAMPING, Options
 from micmap.sources.methods import Method
+from micmap.sources.search import Candidates, pick
 
-# A standard deviation above this many times sqrt(noise * radius) may come from a fold.
-FOLD_SUSPECTED = 1.0
-FOLD_STEPS = np.geomspace(0.5, 16.0, 11)  # How far to look from a fold, in the same unit.
+FOLD_STEPS = np.geomspace(0.5, 16.0, 11)  # How far to look from a fold, in sqrt(noise * radius).
+RESPONSE_RIDGE = 1e-12  # Keeps one singular event from stopping the inversion of all.
 
 
-def least_misfits(batch: Batch, positions: Array) -> Array:
+def least_misfits(batch: Batch, candidates: Candidates, method: Method) -> Array:
     """The misfit that maximum likelihood would leave, to first order.
 
     Another method's own misfit is larger, and would overstate the noise.
     """
+    if method.balance is None:
+        return candidates.misfits.min(axis=0)
+    positions = pick(candidates.positions, candidates.misfits.argmin(axis=0))
 
     def work(events: slice) -> tuple[Array]:
         residuals, jacobian = toa.linearise(batch.take(events), positions[:, events])
@@ -56,7 +59,7 @@ def covariances(
     # In the plane of a flat array the arrivals do not change with height to first order, so the
     # linear covariance is infinite although the height is known to about sqrt(noise * distance).
     # There, use the covariance at the distance from the fold at which it reaches back to it.
-    suspects = np.flatnonzero(np.trace(result) > FOLD_SUSPECTED**2 * np.sqrt(variances))
+    suspects = np.flatnonzero(np.trace(result) > np.sqrt(variances))
     if len(suspects):
         part, centre, noise = batch.take(suspects), positions[:, suspects], variances[suspects]
         best = result[..., suspects]
@@ -78,6 +81,6 @@ def _per_unit_noise(batch: Batch, positions: Array, method: Method, options: Opt
     # A method that weights otherwise passes on more noise than the Cramér-Rao bound.
     balance = method.balance(batch, positions, options)
     response = np.einsum("imn,jmn->nij", balance, batch.sight_lines(positions)[1])
-    inverse = unstacked(np.linalg.inv(response + LEAST_DAMPING**0.75 * np.eye(batch.dims)))
+    inverse = unstacked(np.linalg.inv(response + RESPONSE_RIDGE * np.eye(batch.dims)))
     gains = np.einsum("ijn,jmn->imn", inverse, balance)
     return gram(gains * (batch.heard / (batch.root_weights + TINY)))
