@@ -67,6 +67,11 @@ def save_calibration(result: Calibration, folder: AnyPath, *, report: bool = Tru
     contents["mics.csv"], contents["sources.csv"] = mics.encode(), sources.encode()
     contents["arrivals.csv"] = arrivals_text(result.arrivals).encode()
     contents[CALIBRATION_FILE] = calibration_text(result).encode()
+    if report:
+        from micmap.report import calibration_report
+
+        picture, page = calibration_report(result)
+        contents["geometry.png"], contents["report.html"] = picture, page.encode(errors="replace")
     replace_files(folder, contents)
 
 
@@ -84,6 +89,10 @@ def save_locations(result: Locations, folder: AnyPath, *, report: bool = True) -
     contents: dict[str, bytes | None] = dict.fromkeys(LOCATIONS_FILES)
     contents["sources.csv"] = sources.encode()
     contents[LOCATIONS_FILE] = locations_text(result).encode()
+    if report:
+        from micmap.report import map_png
+
+        contents["map.png"] = map_png(result)
     replace_files(folder, contents)
 
 
