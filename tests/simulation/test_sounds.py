@@ -42,7 +42,7 @@ def test_dry_files_are_found_beside_the_scene_resampled_and_cut(tmp_path):
         tone = np.sin(2 * np.pi * pitch * np.arange(rate) / rate) / 2
         soundfile.write(tmp_path / "dry" / name, np.column_stack([tone, tone / 2]), rate)
     (tmp_path / "scene.toml").write_text(
-        "[room]\nrt60 = 0\n[devices]\ncount = 1\n[sources]\ncount = 3\nsound = 'dry'\nduration = 0.5"
+        "room.rt60 = 0\ndevices.count = 1\nsources = { count = 3, sound = 'dry', duration = 0.5 }"
     )
     simulation = micmap.simulate(tmp_path / "scene.toml")
     pitches = []

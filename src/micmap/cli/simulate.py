@@ -24,9 +24,9 @@ def simulate(
     ] = False,
 ) -> None:
     """Render a scene as WAV files, with their truth in DIR/truth."""
-    from micmap import simulation
     from micmap.simulation.saving import TABLE, TRUTH, check_folder
     from micmap.simulation.scene import read_scene
+    from micmap.simulation.simulating import record, tabulate
 
     chosen = read_scene(scene, seed)
     check_folder(output, chosen.inputs)
@@ -35,10 +35,10 @@ def simulate(
         f"and {len(chosen.sources)} sounds (seed {chosen.seed})"
     )
     if table:
-        simulation.simulate_table(scene, seed=seed).save(output)
+        tabulate(chosen).save(output)
     else:
         with progress_bar() as progress:
-            rendered = simulation.simulate(scene, seed=seed, progress=progress)
+            rendered = record(chosen, progress)
             progress("Writing the files", 0, 1)
             rendered.save(output)
         print(_reverberation(rendered.requested_rt60, rendered.measured_rt60))

@@ -10,7 +10,7 @@ import numpy as np
 
 from micmap.records import Array, ClockJump, channel_names, device_of
 from micmap.simulation.layout import Given
-from micmap.simulation.settings import Settings, did_you_mean
+from micmap.simulation.settings import Settings, did_you_mean, is_file_name
 
 DEVICE_KEYS = (
     "count",
@@ -30,7 +30,6 @@ DEFAULT_OFFSETS = {"min": -1.0, "max": 1.0}  # s
 RATES = (8000, 384000)  # Hz
 MOST_DRIFT = 10000.0  # ppm; a hundred times a poor crystal's.
 MOST_DEVICES = 1000
-NOT_IN_FILE_NAMES = set('/\\:*?"<>|')
 
 
 @dataclass(frozen=True)
@@ -113,7 +112,7 @@ def _names_and_channels(
     for name, uses in Counter(name.casefold() for name in names).items():
         if uses > 1:
             raise devices.error("names", f"holds {name!r} twice, or its channels are not together")
-        if NOT_IN_FILE_NAMES & set(name) or name.startswith(".") or not name.isprintable():
+        if not is_file_name(name):
             raise devices.error("names", f"holds {name!r}, which cannot name a file")
     sizes = devices.each("channels", channels, count, rng, 1, 1024, whole=True)
     if mics and sizes.sum() != len(mics.points):

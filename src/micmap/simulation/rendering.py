@@ -6,8 +6,9 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 import soxr
-from scipy import fft, signal
+from scipy import fft
 
 from micmap.errors import InputError
 from micmap.records import Array, Progress
@@ -71,7 +72,7 @@ def _sound_field(scene: Scene, rate: int, progress: Progress) -> SoundField:
         responses = scene.room.responses(scene.sources[j], scene.mics, rate, fractions, tail_rng)
         if scene.room.has_tail and j < MEASURED_EVENTS:
             decays += measure_rt60(responses, rate)
-        wet = signal.fftconvolve(dry[None], responses, axes=1)
+        wet = scipy.signal.fftconvolve(dry[None], responses, axes=1)
         powers.append(np.square(wet).sum(axis=1).mean() / length)
         for channel, first, heard in zip(channels, firsts.astype(int) - LEAD_IN, wet, strict=True):
             heard = heard[max(-first, 0) :]
@@ -118,8 +119,8 @@ def _record(sound: Array, rate: int, device: Recorder) -> Array:
         # soxr keeps the first sample's time, so the clock still reads 0 there.
         sound = soxr.resample(sound, rate, device.rate * device.pace, "VHQ")
     if device.low_cut:
-        low_cut = signal.butter(1, device.low_cut, "highpass", fs=device.rate, output="sos")
-        sound = signal.sosfilt(low_cut.astype(np.float32), sound, axis=0)
+        low_cut = scipy.signal.butter(1, device.low_cut, "highpass", fs=device.rate, output="sos")
+        sound = scipy.signal.sosfilt(low_cut.astype(np.float32), sound, axis=0)
     kept = np.ones(len(sound), bool)
     for jump in device.jumps:
         resume = round((jump.time - device.start) * device.pace * device.rate)

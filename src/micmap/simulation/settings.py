@@ -16,6 +16,18 @@ from micmap.errors import InputError
 from micmap.records import AnyPath, Array
 
 Source = AnyPath | Mapping[str, Any]
+NOT_IN_FILE_NAMES = set('/\\:*?"<>|')
+LONGEST_FILE_NAME = 200  # Bytes; file systems allow 255, and suffixes take some.
+
+
+def is_file_name(name: str) -> bool:
+    """Whether `name` can be one visible file or folder on any common system."""
+    return (
+        name.isprintable()
+        and name == name.strip(". ")
+        and not NOT_IN_FILE_NAMES & set(name)
+        and len(name.encode()) <= LONGEST_FILE_NAME
+    )
 
 
 def did_you_mean(word: str, known: Collection[str]) -> str:

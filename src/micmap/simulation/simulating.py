@@ -9,7 +9,7 @@ import numpy as np
 from micmap.records import AnyPath, Array, Arrivals, Progress, Recording, no_progress
 from micmap.simulation.rendering import FULL_SCALE, render
 from micmap.simulation.scene import Scene, random_stream, read_scene
-from micmap.simulation.settings import Settings, Source
+from micmap.simulation.settings import Source
 from micmap.simulation.truth import Truth
 
 ECHO_DETOURS = (0.3, 5.0)  # m; an outlier is an echo, taken for the direct sound.
@@ -52,7 +52,7 @@ class SimulatedTable:
 
 
 def simulate(
-    scene: Source | Settings | None = None,
+    scene: Source | None = None,
     *,
     seed: int | None = None,
     progress: Progress = no_progress,
@@ -61,31 +61,33 @@ def simulate(
 
     `seed` overrides the scene's own, which is 0 unless given.
     """
-    chosen = read_scene(scene, seed)
-    samples, measured_rt60 = render(chosen, progress)
+    return record(read_scene(scene, seed), progress)
+
+
+def record(scene: Scene, progress: Progress = no_progress) -> Simulation:
+    samples, measured_rt60 = render(scene, progress)
     recordings = [
         _recording(audio, device.name, device.rate, device.mic_names)
-        for audio, device in zip(samples, chosen.devices, strict=True)
+        for audio, device in zip(samples, scene.devices, strict=True)
     ]
-    return Simulation(
-        recordings, Truth.of(chosen), chosen.room.requested_rt60, measured_rt60, chosen
-    )
+    return Simulation(recordings, Truth.of(scene), scene.room.requested_rt60, measured_rt60, scene)
 
 
-def simulate_table(
-    scene: Source | Settings | None = None, *, seed: int | None = None
-) -> SimulatedTable:
+def simulate_table(scene: Source | None = None, *, seed: int | None = None) -> SimulatedTable:
     """The arrival table of the scene that `simulate` would render, with its `[table]` flaws."""
-    chosen = read_scene(scene, seed)
-    truth, flaws = Truth.of(chosen), chosen.table
-    rng = random_stream(chosen.seed, "table")
+    return tabulate(read_scene(scene, seed))
+
+
+def tabulate(scene: Scene) -> SimulatedTable:
+    truth, flaws = Truth.of(scene), scene.table
+    rng = random_stream(scene.seed, "table")
     shape = truth.arrival_times.shape
-    missing = rng.random(shape) < flaws.gaps
+    missing = (rng.random(shape) < flaws.gaps) | (truth.arrival_times < 0)
     outliers = (rng.random(shape) < flaws.outliers) & ~missing
     times = truth.arrival_times + flaws.noise * rng.normal(size=shape)
     times += outliers * rng.uniform(*ECHO_DETOURS, shape) / truth.speed_of_sound
-    times[missing | (truth.arrival_times < 0)] = np.nan
-    return SimulatedTable(Arrivals.from_times(times, truth.mic_names), truth, outliers, chosen)
+    times[missing] = np.nan
+    return SimulatedTable(Arrivals.from_times(times, truth.mic_names), truth, outliers, scene)
 
 
 def _recording(audio: Array, name: str, rate: int, mic_names: list[str]) -> Recording:

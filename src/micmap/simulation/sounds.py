@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from scipy import signal
+import scipy  # It loads scipy.signal on first use; tables and plans never need that.
+import soxr
 
 from micmap.errors import InputError
 from micmap.records import Array, Recording
@@ -62,8 +63,6 @@ class Sound:
 
 
 def _from_file(recording: Recording, duration: float, rate: int) -> Array:
-    import soxr
-
     frames = round(duration * recording.rate)
     dry = recording.read(0, frames).mean(axis=1)
     if frames < recording.frames:
@@ -73,7 +72,7 @@ def _from_file(recording: Recording, duration: float, rate: int) -> Array:
 
 def _resonate(sound: Array, centre: float, width: float, rate: int) -> Array:
     centre = min(centre, PASSBAND * rate)
-    return signal.lfilter(*signal.iirpeak(centre, centre / width, fs=rate), sound)
+    return scipy.signal.lfilter(*scipy.signal.iirpeak(centre, centre / width, fs=rate), sound)
 
 
 def _clap(count: int, rate: int, rng: np.random.Generator) -> Array:
@@ -112,7 +111,7 @@ def _vowel(pitch: float, tract: float, rate: int, rng: np.random.Generator) -> A
     voice = (pulses - pulses.mean()) / pulses.std() + 0.1 * rng.normal(size=count)
     formants = zip(tract * rng.choice(VOWELS), FORMANT_WIDTHS, FORMANT_GAINS, strict=True)
     vowel = sum(gain * _resonate(voice, centre, width, rate) for centre, width, gain in formants)
-    return vowel / np.std(vowel) * signal.windows.tukey(count, 0.3) * (1 - 0.4 * progress)
+    return vowel / np.std(vowel) * scipy.signal.windows.tukey(count, 0.3) * (1 - 0.4 * progress)
 
 
 def _consonant(rate: int, rng: np.random.Generator) -> Array:

@@ -1,0 +1,57 @@
+"""`micmap plan`."""
+
+from typing import Annotated
+
+from typer import Option
+
+from micmap.cli import options
+from micmap.cli.simulate import SceneFile, SceneSeed
+from micmap.cli.terminal import number, print_table
+
+MEANINGLESS = 1e3  # m; the bound of what a layout leaves open is huge, and its digits are noise.
+
+
+def plan(
+    scene: SceneFile = None,
+    seed: SceneSeed = None,
+    noise: Annotated[
+        float | None,
+        Option(metavar="SECONDS", help="Error of an arrival time; else the scene's, or 2e-5."),
+    ] = None,
+    shared_clock: options.SharedClock = False,
+    planar: Annotated[
+        bool, Option("--planar", help="The microphones are known to lie in one plane.")
+    ] = False,
+) -> None:
+    """Say what accuracy a planned layout allows (the Cramér-Rao bound)."""
+    import numpy as np
+
+    from micmap import simulation
+
+    found = simulation.plan(scene, seed=seed, noise=noise, shared_clock=shared_clock, planar=planar)
+    truth, bound = found.truth, found.bound
+    determined = bound.mic_std < MEANINGLESS
+    print_table(
+        ["microphone", "x m", "y m", "z m", "± mm", "clock ± µs"],
+        (
+            [
+                name,
+                *(number(value, 2) for value in truth.mic_positions[k]),
+                number(1e3 * bound.mic_std[k] if determined[k] else np.nan, 1),
+                number(1e6 * bound.clock_offset_std[k] if determined[k] else np.nan, 1),
+            ]
+            for k, name in enumerate(truth.mic_names)
+        ),
+    )
+    print(
+        f"\n{len(truth.source_names)} sounds, {bound.spare_equations} spare equations, arrivals "
+        f"good to {1e6 * found.noise:g} µs ({1e3 * found.noise * truth.speed_of_sound:.2g} mm)."
+    )
+    for problem in found.problems:
+        print(f"  - {problem}")
+    if not found.problems:
+        print(
+            f"At best, microphones come out within {1e3 * bound.mic_std.mean():.1f} mm on average "
+            f"and a typical sound within {1e3 * np.nanmedian(bound.source_std):.1f} mm."
+        )
+        print("Fitting clock drift, wrong arrivals and a wrong speed of sound add to that.")

@@ -1,0 +1,64 @@
+import numpy as np
+import pytest
+
+import micmap
+from micmap import InputError
+from micmap.geometry import aligned_errors
+from micmap.simulation import plan, simulate_table
+
+ON_A_TABLE = {"low": [1, 1, 0.75], "high": [6, 4, 0.75]}
+
+
+def test_the_plan_predicts_the_error_of_calibrating():
+    flaws = {"table": {"noise": 3e-6, "gaps": 0.05}, "devices": {"count": 12}}
+    ratios = []
+    for seed in range(10):
+        table = simulate_table(flaws, seed=seed)
+        found = micmap.calibrate(table.arrivals, drift="off")
+        errors = aligned_errors(found.mic_positions, table.truth.mic_positions)
+        ratios.append(np.mean(errors**2) / np.mean(plan(flaws, seed=seed).bound.mic_std ** 2))
+    assert np.sqrt(np.mean(ratios)) == pytest.approx(1, abs=0.25)
+
+
+def test_what_is_known_helps_and_what_is_missing_hurts():
+    def std(scene=None, **options):
+        return plan(scene, **options).bound.mic_std.mean()
+
+    assert std(noise=2e-4) == pytest.approx(2 * std(noise=1e-4))
+    assert std(shared_clock=True) < std() < std({"table": {"gaps": 0.2}})
+    assert std({"devices": {"count": 5, "channels": 2}}) < std()
+    assert std({"microphones": ON_A_TABLE}, planar=True) < std({"microphones": ON_A_TABLE})
+
+
+@pytest.mark.parametrize(
+    ("scene", "advice"),
+    [
+        ({"devices": {"count": 4}}, "add microphones"),
+        ({"devices": {"count": 7}, "sources": {"count": 7}}, "add at least 5 sounds"),
+        ({"sources": {"low": [1, 1, 1], "high": [6, 1, 1]}}, "spread the sounds"),
+    ],
+)
+def test_a_hopeless_layout_gets_advice(scene, advice):
+    (problem,) = plan(scene).problems
+    assert advice in problem
+
+
+@pytest.mark.parametrize(
+    ("scene", "options", "message"),
+    [
+        ({"devices": {"count": 1}}, {}, "at least 2 microphones"),
+        ({}, {"noise": 0}, "noise must be"),
+        ({}, {"planar": True}, "one plane"),
+    ],
+)
+def test_what_cannot_be_planned_is_refused(scene, options, message):
+    with pytest.raises(InputError, match=message):
+        plan(scene, **options)
+
+
+def test_the_command_prints_the_bound(cli):
+    done = cli("plan", "--seed", 3, "--noise", 1e-5)
+    std = plan(seed=3, noise=1e-5).bound.mic_std
+    assert done.status == 0
+    assert done.out.splitlines()[2].split()[::4] == ["dev02", f"{1e3 * std[1]:.1f}"]
+    assert f"within {1e3 * std.mean():.1f} mm on average" in done.out
