@@ -4,9 +4,9 @@ import sys
 from dataclasses import replace
 
 import pytest
+from batch_jobs import troubled_execute
 
 import micmap
-from batch_jobs import troubled_execute
 from micmap import InputError
 from micmap.batches import batching, pools
 from micmap.simulation import simulate_table
