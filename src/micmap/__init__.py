@@ -27,7 +27,7 @@ _HOMES = {
     "locate": "pipeline.locating",
     "simulate": "simulation",
     "sync": "pipeline.syncing",
-    "track": "tracking",
+    "track": "pipeline.tracking",
 }
 __all__ = ["InputError", "__version__"]
 
