@@ -8,6 +8,8 @@ from contextlib import contextmanager
 
 from micmap.records import Progress, no_progress
 
+NO_GEOMETRY = 3  # The exit status when nothing could be placed.
+
 
 def complain(message: str) -> None:
     """One line on standard error."""

@@ -1,0 +1,123 @@
+"""Coarse alignment of the devices, to some tens of milliseconds, from their onsets."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from micmap.audio import envelopes
+from micmap.audio.clocks import Clock
+from micmap.audio.correlation import Spectra
+from micmap.audio.parallel import parallel_map
+from micmap.audio.survey import Survey
+from micmap.audio.whitening import read_piece
+from micmap.records import Array, Event, Progress, no_progress
+
+INDOOR_BLUR = 0.048  # s by which sources in a room or hall move a device's onsets.
+OUTDOOR_BLUR = 0.2  # s; tried when too few devices agree at the indoor figure.
+ALIKE = 0.5  # Correlation of onsets that unrelated recordings do not reach.
+UNLIKE = 0.22  # ... and that related ones pass even when they share a tenth of their sounds.
+PROBES = 8  # Sounds whose waveforms are compared to choose among lags.
+CONTRAST = 1.3  # How much better true pairs of sounds must correlate than mismatched ones.
+SURE_CONTRAST = 1.6  # Ends the search among lags.
+
+
+def align(
+    surveys: Sequence[Survey], reach: float | None = None, progress: Progress = no_progress
+) -> list[Clock | None]:
+    """Each device's clock against the first that belongs; None where it shares no sounds.
+
+    `reach` is the longest acoustic delay between two devices, if that is known.
+    """
+    blurs = (INDOOR_BLUR, OUTDOOR_BLUR) if reach is None else (max(INDOOR_BLUR, reach / 2),)
+    group: dict[int, Clock] = {}
+    for blur in blurs:
+        group = max(group, _largest_group(surveys, blur, progress), key=len)
+        if len(group) == len(surveys):
+            break
+    reference = min(group)
+    clocks = {k: clock.against(group[reference]) for k, clock in group.items()}
+    clocks[reference] = Clock()
+    return [clocks.get(k) for k in range(len(surveys))]
+
+
+def _largest_group(surveys: Sequence[Survey], blur: float, progress: Progress) -> dict[int, Clock]:
+    """Grow groups from the device that heard most, which may itself be the stranger."""
+    remaining = sorted(range(len(surveys)), key=lambda k: -surveys[k].onsets.sum(dtype=float))
+    best: dict[int, Clock] = {}
+    while len(remaining) > len(best):
+        hub = remaining.pop(0)
+        group, tried = {hub: Clock()}, set()
+        while remaining and (members := _best_placed(group, surveys, hub) - tried):
+            member = min(members)
+            tried.add(member)
+            found = parallel_map(
+                partial(_match, surveys[member], blur=blur),
+                [surveys[k] for k in remaining],
+                "Aligning the devices",
+                progress,
+            )
+            back = Clock().against(group[member])
+            for k, clock in list(zip(remaining, found, strict=True)):
+                if clock is not None:
+                    group[k] = clock.against(back)
+                    remaining.remove(k)
+        best = max(best, group, key=len)
+    return best
+
+
+def _best_placed(group: dict[int, Clock], surveys: Sequence[Survey], hub: int) -> set[int]:
+    """The members most likely to overlap a newcomer: the hub, the first on and the last off."""
+    spans = {k: clock.span(surveys[k].recording.duration) for k, clock in group.items()}
+    return {hub, min(spans, key=lambda k: spans[k][0]), max(spans, key=lambda k: spans[k][1])}
+
+
+def _match(reference: Survey, device: Survey, blur: float) -> Clock | None:
+    """Onsets decide where they are clear; waveforms where they are even or faint."""
+    ours, theirs = (envelopes.features(each.onsets, blur) for each in (reference, device))
+    candidates = envelopes.candidate_clocks(ours, theirs, blur)
+    if not candidates:
+        return None
+    best = envelopes.follow(ours, theirs, candidates[0], blur)
+    likeness = envelopes.likeness(ours, theirs, best)
+    if likeness < UNLIKE:
+        return None
+    if likeness > ALIKE and len(candidates) == 1:
+        return best
+    contrasts = []
+    for clock in candidates:
+        moments = envelopes.shared_onsets(ours, theirs, clock)
+        contrasts.append(_contrast(reference, device, clock, moments, blur))
+        if contrasts[-1] > SURE_CONTRAST:
+            break
+    if max(contrasts) < CONTRAST:
+        return best if likeness > ALIKE else None  # A loudspeaker's repeats all sound the same.
+    return envelopes.follow(ours, theirs, candidates[int(np.argmax(contrasts))], blur)
+
+
+def _contrast(
+    reference: Survey, device: Survey, clock: Clock, moments: Array, blur: float
+) -> float:
+    """The correlation of sounds that `clock` pairs up, over that of sounds it does not."""
+    moments = moments[:PROBES]
+    if len(moments) < PROBES // 2:
+        return 0.0
+    pair = [_one_channel(reference), _one_channel(device)]
+    margin = blur + INDOOR_BLUR
+    pieces = [read_piece(Event(t - margin, t + margin), pair, [Clock(), clock]) for t in moments]
+    length = min(piece.signals.shape[1] for piece in pieces)
+    signals = np.vstack([piece.signals[:, :length] for piece in pieces])
+    signals /= np.linalg.norm(signals, axis=1, keepdims=True) + np.finfo(np.float32).eps
+    spectra = Spectra.of([pieces[0]._replace(signals=signals)], margin)
+    ours = np.arange(0, len(signals), 2)
+    paired, *mismatched = (
+        np.abs(spectra.between(ours, np.roll(ours, turn) + 1)).max(axis=1) for turn in range(3)
+    )
+    # A lower quantile, so that one lucky pair cannot carry it.
+    return float(np.quantile(paired, 0.4) / (np.median(mismatched) + np.finfo(np.float32).eps))
+
+
+def _one_channel(survey: Survey) -> Survey:
+    return survey.with_channels([int(np.argmin(survey.silent))])

@@ -1,0 +1,102 @@
+"""Cross-correlations of onset-weighted audio: between pairs, and against a beam of the rest."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft
+
+from micmap.audio.stft import power
+from micmap.audio.whitening import Piece
+from micmap.records import Array
+
+OVERSAMPLING = 2  # Lags per sample, so that a peak between two samples keeps its height.
+
+
+@dataclass(frozen=True, eq=False)
+class Spectra:
+    """`(microphones, pieces, bins)` spectra of one event, padded for lags up to `reach`.
+
+    Correlations have `2 * lags + 1` values, `step` seconds apart, with lag 0 in the middle.
+    """
+
+    values: Array
+    rate: float
+    reach: float
+
+    @classmethod
+    def of(cls, pieces: Sequence[Piece], reach: float, late: Array | None = None) -> Spectra:
+        """`late` is `(microphones, pieces)`: how many seconds late each piece was read."""
+        rate = pieces[0].rate
+        longest = max(piece.signals.shape[1] for piece in pieces)
+        size = 2 * fft.next_fast_len(math.ceil((longest + 2 * reach * rate) / 2) + 1, real=True)
+        values = np.stack([fft.rfft(piece.signals, size) for piece in pieces], axis=1)
+        spectra = cls(values, rate, reach)
+        if late is not None:
+            values *= spectra._advance(-late)
+        return spectra
+
+    @property
+    def step(self) -> float:
+        return 1 / (OVERSAMPLING * self.rate)
+
+    @property
+    def lags(self) -> int:
+        return int(self.reach / self.step)
+
+    @property
+    def energy(self) -> Array:
+        return power(self.values).sum(axis=(1, 2))
+
+    def between(self, first: Array, second: Array) -> Array:
+        """One correlation a pair; it peaks at `first`'s arrival minus `second`'s."""
+        cross = self.values[first, 0] * self.values[second, 0].conj()
+        for piece in range(1, self.values.shape[1]):
+            cross += self.values[first, piece] * self.values[second, piece].conj()
+        return self._to_lags(cross)
+
+    def against_beam(self, delays: Array, trust: Array) -> Array:
+        """Each microphone against the sum of the others, all aligned by `delays`.
+
+        Row i estimates microphone i's impulse response around `delays[i]`. The cost is linear in
+        the microphones.
+        """
+        aligned = self.values * self._advance(delays)[:, None]
+        share = trust.astype(np.float32)[:, None, None] * aligned
+        others = np.conjugate(share.sum(axis=0) - share)
+        others *= aligned
+        return self._to_lags(others.sum(axis=1))
+
+    def _advance(self, seconds: Array) -> Array:
+        """Phase factors that move signals earlier."""
+        bins = self.values.shape[-1]
+        turns = (seconds * self.rate / (2 * bins - 2))[..., None]
+        # The product of a coarse and a fine ramp costs far less than a sine for every bin.
+        side = math.isqrt(bins) + 1
+        fine = np.exp(2j * np.pi * turns * np.arange(side)).astype(np.complex64)
+        coarse = np.exp(2j * np.pi * turns * side * np.arange(side)).astype(np.complex64)
+        return (coarse[..., None] * fine[..., None, :]).reshape(*seconds.shape, -1)[..., :bins]
+
+    def _to_lags(self, cross: Array) -> Array:
+        size = OVERSAMPLING * (2 * cross.shape[-1] - 2)
+        circular = fft.irfft(cross, size, norm="forward", overwrite_x=True)
+        return np.concatenate([circular[:, size - self.lags :], circular[:, : self.lags + 1]], 1)
+
+
+def ring_pairs(count: int) -> tuple[Array, Array]:
+    """About two pairs a microphone that link them all, avoiding the two sides of a stereo pair."""
+    steps = (2, 3) if count > 4 else (1, 2)
+    pairs = {tuple(sorted((k, (k + step) % count))) for k in range(count) for step in steps}
+    first, second = np.array(sorted(pair for pair in pairs if pair[0] != pair[1])).T
+    return first, second
+
+
+def peak_offsets(curves: Array, peaks: Array) -> Array:
+    """How far each row's true maximum lies from the index in `peaks`, by a parabola."""
+    peaks = np.clip(peaks, 1, curves.shape[1] - 2)
+    before, top, after = (curves[np.arange(len(curves)), peaks + k] for k in (-1, 0, 1))
+    bend = 2 * top - before - after
+    return np.clip(0.5 * (after - before) / np.where(bend > 0, bend, np.inf), -1, 1)

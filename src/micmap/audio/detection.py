@@ -1,0 +1,113 @@
+"""Cutting the recordings into pieces, each short enough to come from one spot."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from micmap.audio.clocks import Clock
+from micmap.audio.survey import FRAME, Survey
+from micmap.records import Array, Event
+
+PAUSE = 0.15  # s without an onset that ends a piece. Too many cuts do no harm: pieces are merged.
+LONGEST_PIECE = 0.9  # s; keeps drift within a sample or two, and a walking talker within a step.
+MARGIN = 0.024  # s kept on either side of a piece's onsets.
+BREATH = 0.4  # s; pieces closer than this are kept or dropped together, ...
+LONGEST_BURST = 4.0  # s; ... up to this length.
+NOISE_SPREADS = 6.0  # An onset stands this many robust deviations above the usual activity.
+ECHO_SHARE = 0.02  # Of a strong onset's activity; a smaller rise is only an echo.
+FAINTEST = 0.025  # Nats, over all bands and devices; steady noise of any level stays below.
+
+
+class Activity(NamedTuple):
+    """Onset strength over all devices, a value every `FRAME` from reference time `start`."""
+
+    start: float
+    strength: Array
+
+    def between(self, start: float, end: float) -> Array:
+        first, last = (max(round((time - self.start) / FRAME), 0) for time in (start, end))
+        return self.strength[first:last]
+
+    def centre(self, span: Event) -> float:
+        """The time around which the span's onsets lie."""
+        strength = self.between(span.start, span.end)
+        if not strength.any():
+            return (span.start + span.end) / 2
+        return span.start + FRAME * float(np.average(np.arange(len(strength)), weights=strength))
+
+
+def joint_activity(surveys: Sequence[Survey], clocks: Sequence[Clock]) -> Activity:
+    """The mean onset strength of the devices that were recording at each moment."""
+    pairs = list(zip(surveys, clocks, strict=True))
+    spans = np.array([clock.span(each.recording.duration) for each, clock in pairs])
+    start = float(spans.min())
+    times = np.arange(start, spans.max() + 3 * FRAME, FRAME)
+    total, recording = np.zeros(len(times)), np.zeros(len(times))
+    for each, clock in pairs:
+        frame = np.rint(clock.reading(times) / FRAME).astype(int) - 1
+        inside = (frame >= 0) & (frame < len(each.onsets))
+        total[inside] += each.onsets.mean(axis=1, dtype=np.float32)[frame[inside]]
+        recording += inside
+    enough = recording >= min(2, len(pairs))
+    strength = np.where(enough, total / np.maximum(recording, 1), 0)
+    return Activity(start, np.convolve(strength, np.ones(3) / 3, "same"))
+
+
+def find_pieces(activity: Activity, reach: float) -> list[Event]:
+    """Spans of reference time that hold onsets; `reach` is the longest delay between devices."""
+    strength = activity.strength
+    usual = np.median(strength)
+    spread = 1.48 * np.median(np.abs(strength - usual))
+    ranked = np.sort(strength)
+    strong = ranked[np.searchsorted(np.cumsum(ranked**2), np.sum(ranked**2) / 2)]
+    noise = min(usual + NOISE_SPREADS * spread, strong / 4)
+    active = np.flatnonzero(strength > max(noise, ECHO_SHARE * strong, FAINTEST))
+    if not len(active):
+        return []
+    breaks = np.flatnonzero(np.diff(active) * FRAME > max(PAUSE, reach / 2))
+    spans = zip(active[np.r_[0, breaks + 1]], active[np.r_[breaks, -1]], strict=True)
+    whole = [
+        Event(activity.start + first * FRAME - MARGIN, activity.start + last * FRAME + MARGIN)
+        for first, last in spans
+    ]
+    return [piece for span in whole for piece in split(activity, span, reach)]
+
+
+def split(activity: Activity, span: Event, reach: float) -> list[Event]:
+    """Cut a long span where it is quietest."""
+    longest = max(LONGEST_PIECE, 6 * reach)
+    pieces = []
+    while span.end - span.start > longest:
+        earliest = span.start + longest / 2
+        latest = min(span.start + longest, span.end - longest / 4)
+        strength = np.r_[activity.between(earliest, latest), 0]
+        calm = np.convolve(np.pad(strength, 4, "maximum"), np.hanning(9), "valid")
+        cut = earliest + FRAME * float(calm.argmin())
+        pieces.append(span._replace(end=cut))
+        span = span._replace(start=cut)
+    return [*pieces, span]
+
+
+def best_spread(activity: Activity, spans: Sequence[Event], count: int) -> list[int]:
+    """The index of the strongest span in each of `count` equal runs of them."""
+    runs = np.array_split(np.arange(len(spans)), min(count, len(spans)))
+    strengths = np.array([activity.between(span.start, span.end).sum() for span in spans])
+    return [int(run[strengths[run].argmax()]) for run in runs]
+
+
+def thin_out(activity: Activity, pieces: list[Event], events: int, seconds: float) -> list[Event]:
+    """At most about so many events and seconds: the best ones, spread over the recording."""
+    total = sum(piece.end - piece.start for piece in pieces)
+    bursts: list[list[Event]] = []
+    for piece in pieces:
+        follows = bursts and piece.start - bursts[-1][-1].end < BREATH
+        if follows and piece.end - bursts[-1][0].start < LONGEST_BURST:
+            bursts[-1].append(piece)
+        else:
+            bursts.append([piece])
+    spans = [Event(burst[0].start, burst[-1].end) for burst in bursts]
+    count = min(events, int(len(bursts) * seconds / total))
+    return [piece for k in best_spread(activity, spans, count) for piece in bursts[k]]

@@ -1,0 +1,111 @@
+"""Telling whether two pieces came from one spot, and reading the drift between those that did.
+
+A pair's correlation, echoes and all, is a fingerprint of the source's position. The fingerprints
+of two pieces from one spot differ only by a shift: the drift times the time between them.
+"""
+
+from __future__ import annotations
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft
+
+from micmap.audio.clocks import MAX_DRIFT_PPM, PPM
+from micmap.audio.correlation import OVERSAMPLING, Spectra, peak_offsets
+from micmap.records import Array
+
+WIDEST_SHIFT = 0.0012  # s; the greatest drift over three seconds.
+SHIFT_STEP = 2e-5  # s; fine enough to interpolate linearly.
+SHIFTS = SHIFT_STEP * np.arange(
+    -round(WIDEST_SHIFT / SHIFT_STEP), round(WIDEST_SHIFT / SHIFT_STEP) + 1
+)
+DRIFTS_PPM = np.arange(-MAX_DRIFT_PPM, MAX_DRIFT_PPM + 1, 5.0)
+SIGNIFICANT = 5.0  # Standard deviations that chance does not reach.
+MATCH = 4.0  # ... and that one pair's best shift seldom reaches by chance.
+REWEIGHTINGS = 10
+LEAST_SIMILARITY = 0.04  # A steady noise source alone makes all pieces about this alike.
+UNMOVED = 0.7  # Share of the best similarity at any shift that must lie at the expected one.
+
+
+class Fingerprint(NamedTuple):
+    """`(pairs, bins)` spectra of unit-norm correlations."""
+
+    spectra: Array
+    rate: float
+
+    @classmethod
+    def of(cls, spectra: Spectra, pairs: tuple[Array, Array]) -> Fingerprint:
+        curves = spectra.between(*pairs)[:, ::OVERSAMPLING]
+        curves = curves / (np.linalg.norm(curves, axis=1, keepdims=True) + np.float32(1e-20))
+        return cls(fft.rfft(curves, 2 * fft.next_fast_len(curves.shape[1] // 2 + 32)), spectra.rate)
+
+
+class Comparison(NamedTuple):
+    """`similarity` is `(pairs, SHIFTS)`, for two pieces that lie `seconds` apart."""
+
+    similarity: Array
+    seconds: float
+
+    @classmethod
+    def of(cls, earlier: Fingerprint, later: Fingerprint, seconds: float) -> Comparison:
+        cross = later.spectra * earlier.spectra.conj()
+        return cls(cross.view(np.float32) @ _to_shifts(cross.shape[1], later.rate), seconds)
+
+    @property
+    def chance(self) -> Array:
+        """Each pair's standard deviation away from any peak."""
+        return 1.48 * np.median(np.abs(self.similarity), axis=1)
+
+    def at(self, drifts_ppm: Array) -> Array:
+        """Each pair's similarity, given `(pairs, count)` drifts of one device against the other."""
+        place = (PPM * drifts_ppm * self.seconds - SHIFTS[0]) / SHIFT_STEP
+        place = np.clip(place, 0, len(SHIFTS) - 1.001)
+        below = place.astype(int)
+        lower, upper = (np.take_along_axis(self.similarity, below + k, axis=1) for k in (0, 1))
+        return lower + (place - below) * (upper - lower)
+
+    def same_spot(self, pair_drifts_ppm: Array) -> bool:
+        heard = self.similarity.any(axis=1)
+        if not heard.any():
+            return False
+        found = self.at(pair_drifts_ppm[:, None])[heard].mean()
+        chance = self.chance[heard].mean()
+        # A source that moved a little still has a similar fingerprint, at other shifts.
+        anywhere = self.similarity[heard].max(axis=1).mean() - 2 * chance
+        significant = SIGNIFICANT * chance / np.sqrt(heard.sum())
+        return bool(found > max(significant, LEAST_SIMILARITY, UNMOVED * anywhere))
+
+
+def relative_drifts(comparisons: list[Comparison], pair_devices: Array, devices: int) -> Array:
+    """Each device's drift in ppm, against the first; zero where no two pieces share a spot.
+
+    `pair_devices` is `(2, pairs)`: the device on either side of each pair.
+    """
+    first, second = pair_devices
+    grid = np.broadcast_to(DRIFTS_PPM, (len(first), len(DRIFTS_PPM)))
+    evidence, variance = np.zeros(grid.shape), np.zeros(len(first))
+    for comparison in comparisons:
+        # Most pairs must match: for one pair, two spots may well share a delay.
+        if np.median(comparison.similarity.max(axis=1) - MATCH * comparison.chance) > 0:
+            evidence += comparison.at(grid)
+            variance += comparison.chance**2
+    peaks = evidence.argmax(axis=1)
+    found = DRIFTS_PPM[peaks] + (DRIFTS_PPM[1] - DRIFTS_PPM[0]) * peak_offsets(evidence, peaks)
+    clear = (evidence.max(axis=1) > SIGNIFICANT * np.sqrt(variance)) & (first != second)
+    links = np.eye(devices)[first[clear]] - np.eye(devices)[second[clear]]
+    scale = np.ones(len(links))
+    for _ in range(REWEIGHTINGS):  # Towards least absolute errors, for the odd false peak.
+        drifts = np.linalg.lstsq(scale[:, None] * links, scale * found[clear])[0]
+        scale = (1 + np.abs(links @ drifts - found[clear])) ** -0.5
+    return drifts - drifts[0]
+
+
+@cache
+def _to_shifts(bins: int, rate: float) -> Array:
+    """The inverse transform at `SHIFTS` alone, from interleaved real and imaginary parts."""
+    size = 2 * bins - 2
+    angles = 2 * np.pi * np.outer(np.fft.rfftfreq(size, 1 / rate), SHIFTS)
+    parts = np.stack([np.cos(angles), -np.sin(angles)], axis=1).reshape(2 * bins, -1)
+    return (2 / size * parts).astype(np.float32)

@@ -1,0 +1,124 @@
+"""Choosing one arrival a microphone from an event's correlations: the direct path."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from micmap.audio.correlation import Spectra, peak_offsets
+from micmap.records import Array
+
+PANEL = 10  # Microphones whose every pair is correlated; the others follow their beam.
+REFERENCES = 3  # Starts of the joint choice, so that one reference's echo cannot spoil an event.
+SWEEPS = 3  # Of coordinate ascent, and then of picking against the beam.
+STRONG = 0.6  # Share of the highest peak that an earlier one needs to count as the direct path.
+LONGEST_ECHO = 0.04  # s; no echo later than this outweighs the direct sound after weighting.
+PEAK_WIDTH = 0.0004  # s on either side of a peak that belong to it.
+BACKGROUND = 0.012  # s before a peak over which its clarity is judged.
+CLEAR = 12.0  # Clarity beyond which echoes, not noise, limit the precision.
+
+
+class Picks(NamedTuple):
+    """Delays in seconds, up to a common constant.
+
+    Clarity is a peak's height over the root mean square of what precedes it: about 4 for noise.
+    """
+
+    delays: Array
+    clarity: Array
+
+    @property
+    def weights(self) -> Array:
+        return np.minimum(self.clarity / CLEAR, 1) ** 2
+
+
+def pick_direct_path(spectra: Spectra) -> Picks:
+    """Choose jointly over a panel of microphones, then take each one's earliest strong peak."""
+    energy = spectra.energy
+    panel = np.argsort(-energy, kind="stable")[:PANEL]
+    delays, trust = np.zeros(len(energy)), np.zeros(len(energy))
+    delays[panel], trust[panel] = _choose_jointly(spectra, panel), 1
+    for _ in range(SWEEPS):
+        responses = spectra.against_beam(delays, trust)
+        picks = _settle(spectra, responses, _earliest_strong(responses, spectra.step), delays)
+        delays = np.clip(picks.delays - np.median(picks.delays), -spectra.reach, spectra.reach)
+        trust = picks.weights
+    return Picks(delays, picks.clarity)
+
+
+def pick_near(spectra: Spectra, expected: Array, trust: Array, tolerance: float) -> Picks:
+    """Take each microphone's highest peak within `tolerance` seconds of its expected delay."""
+    delays = expected
+    for _ in range(2):
+        responses = spectra.against_beam(delays, trust)
+        lags = spectra.step * np.arange(-spectra.lags, spectra.lags + 1)
+        near = np.abs(lags + (delays - expected)[:, None]) <= tolerance
+        heights = np.where(near & _is_peak(responses), responses, 0)
+        found = heights.max(axis=1) > 0
+        peaks = np.where(found, heights.argmax(axis=1), spectra.lags)
+        picks = _settle(spectra, responses, peaks, delays)
+        picks = Picks(picks.delays, np.where(found, picks.clarity, 0))
+        delays, trust = picks.delays, picks.weights
+    return picks
+
+
+def _choose_jointly(spectra: Spectra, panel: Array) -> Array:
+    """Maximise the sum over pairs of `cc[i, k](t_i - t_k)` by coordinate ascent."""
+    count, lags = len(panel), spectra.lags
+    first, second = np.triu_indices(count, 1)
+    pairs = spectra.between(panel[first], panel[second])
+    half = 3 * lags // 4  # Delays lie this near their median; pairs may be twice as far apart.
+    table = np.zeros((count, count, 4 * half + 1), np.float32)
+    measured = slice(2 * half - lags, 2 * half + lags + 1)
+    table[first, second, measured], table[second, first, measured] = pairs, pairs[:, ::-1]
+    shifted = sliding_window_view(table, 2 * half + 1, axis=2)
+    everyone = np.arange(count)
+
+    def ascend(reference: int) -> Array:
+        delays = table[:, reference].argmax(axis=1) - 2 * half
+        delays[reference] = 0
+        delays = np.clip(delays - int(np.median(delays)), -half, half)
+        for _ in range(SWEEPS):
+            before = delays.copy()
+            for mic in everyone:
+                delays[mic] = shifted[mic, everyone, half - delays].sum(axis=0).argmax() - half
+            if (delays == before).all():
+                break
+        return delays
+
+    def agreement(delays: Array) -> float:
+        return table[first, second, 2 * half + delays[first] - delays[second]].sum()
+
+    references = np.argsort(-table.max(axis=2).sum(axis=1), kind="stable")[:REFERENCES]
+    return spectra.step * max(map(ascend, references), key=agreement)
+
+
+def _is_peak(responses: Array) -> Array:
+    peak = np.zeros(responses.shape, bool)
+    middle = responses[:, 1:-1]
+    peak[:, 1:-1] = (middle > responses[:, :-2]) & (middle >= responses[:, 2:])
+    return peak
+
+
+def _earliest_strong(responses: Array, step: float) -> Array:
+    """Echoes that coincide are often higher than the direct sound, but never earlier."""
+    highest = responses.argmax(axis=1)
+    strong = _is_peak(responses) & (responses >= STRONG * responses.max(axis=1, keepdims=True))
+    strong &= np.arange(responses.shape[1]) >= highest[:, None] - LONGEST_ECHO / step
+    return np.where(strong.any(axis=1), strong.argmax(axis=1), highest)
+
+
+def _settle(spectra: Spectra, responses: Array, peaks: Array, delays: Array) -> Picks:
+    """Move the delays to the chosen peaks, between samples, and rate each."""
+    rows = np.arange(len(responses))
+    back = np.arange(round(PEAK_WIDTH / spectra.step), round(BACKGROUND / spectra.step))
+    before = responses[rows[:, None], np.abs(peaks[:, None] - back) % responses.shape[1]]
+    background = np.sqrt(np.mean(np.square(before, dtype=float), axis=1))
+    clarity = np.maximum(responses[rows, peaks], 0) / np.where(background > 0, background, np.inf)
+    move = spectra.step * (peaks - spectra.lags + peak_offsets(responses, peaks))
+    # All move at once, each to where the others are; a full step would overshoot.
+    share = 1 - 1 / len(responses)
+    fine = np.abs(move) < PEAK_WIDTH
+    return Picks(delays + np.where(fine | (len(responses) == 2), share, 1) * move, clarity)

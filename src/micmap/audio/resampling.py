@@ -1,0 +1,63 @@
+"""Reading a device at another rate, or on another clock."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from itertools import pairwise
+
+import numpy as np
+import soxr
+from scipy import fft
+
+from micmap.audio.clocks import Clock
+from micmap.records import Array, Recording
+
+SAMPLES_PER_BLOCK = 2**20  # Over all channels: a few megabytes, whatever the file's length.
+GUARD = 2048  # Frames read beyond a block, for the filters to settle in.
+
+
+def stream(recording: Recording, rate: float) -> Iterator[Array]:
+    """The whole recording at `rate`, as consecutive `(frames, channels)` blocks."""
+    size = SAMPLES_PER_BLOCK // min(recording.channels, 8)
+    resampler = soxr.ResampleStream(recording.rate, rate, recording.channels)
+    for start in range(0, recording.frames, size):
+        block = recording.read(start, min(start + size, recording.frames))
+        if rate != recording.rate:
+            last = start + size >= recording.frames
+            block = resampler.resample_chunk(np.ascontiguousarray(block), last=last)
+        yield block
+
+
+def excerpt(
+    recording: Recording, clock: Clock, start: float, count: int, rate: float
+) -> tuple[Array, float]:
+    """`count` frames at `rate` on the reference clock, from reference time `start`.
+
+    Reading begins on a whole sample, so this also returns what the device's clock read at the
+    first frame. The clock's jumps inside the excerpt are not followed.
+    """
+    clock = clock.around(start + count / rate / 2)
+    true_rate = recording.rate * clock.speed
+    first = round(float(clock.reading(start)) * recording.rate)
+    samples = recording.read(first, first + math.ceil((count + 1) * true_rate / rate))
+    if true_rate != rate:
+        samples = soxr.resample(samples, true_rate, rate)
+    return samples[:count], first / recording.rate
+
+
+def on_reference(recording: Recording, clock: Clock, first: int, count: int, rate: float) -> Array:
+    """Frames `first` to `first + count` of the reference clock at `rate`, between samples too."""
+    jumps = (round(at * rate) for at, _ in clock.jumps)
+    edges = [first, *(frame for frame in jumps if first < frame < first + count), first + count]
+    parts = []
+    for begin, end in pairwise(edges):
+        local = clock.around((begin + end) / 2 / rate)
+        size = fft.next_fast_len(end - begin + 2 * GUARD, real=True)
+        start = (begin - GUARD) / rate
+        samples, origin = excerpt(recording, local, start, size, rate)
+        late = local.reference_time(origin) - start
+        delay = np.exp(-2j * np.pi * late * np.fft.rfftfreq(size, 1 / rate)).astype(np.complex64)
+        shifted = fft.irfft(fft.rfft(samples, axis=0) * delay[:, None], size, axis=0)
+        parts.append(shifted[GUARD : GUARD + end - begin])
+    return np.concatenate(parts)

@@ -1,0 +1,37 @@
+"""The front end's stages as plain functions of recordings."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+from micmap.audio.clocks import Clock
+from micmap.audio.devices import gather
+from micmap.audio.front_end import hear
+from micmap.records import Arrivals, Event, Recording
+
+
+def align_devices(recordings: Sequence[Recording]) -> dict[str, Clock]:
+    """Each device's clock against the first usable one, to some tens of milliseconds.
+
+    A device that is silent, or shares no sounds with the others, is left out.
+    """
+    devices = gather(recordings)
+    names = [each.recording.name for each in devices.surveys]
+    return dict(zip(names, devices.clocks, strict=True))
+
+
+def detect_events(recordings: Sequence[Recording], clocks: Mapping[str, Clock]) -> list[Event]:
+    """The sounds that several of the devices in `clocks` heard, on the reference clock."""
+    found = hear(gather(recordings, clocks=clocks)).events
+    return [Event(pieces[0].start, pieces[-1].end) for pieces in found]
+
+
+def measure_arrivals(
+    recordings: Sequence[Recording],
+    clocks: Mapping[str, Clock],
+    events: Sequence[Event],
+    *,
+    picker: str = "direct-path",
+) -> Arrivals:
+    """When each event reached each microphone of the devices in `clocks`, between samples."""
+    return hear(gather(recordings, clocks=clocks), events=events, picker=picker).arrivals

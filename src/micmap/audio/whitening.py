@@ -1,0 +1,92 @@
+"""Onset weighting: keep the moments and bands in which the direct sound is still alone."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft
+
+from micmap.audio.clocks import Clock
+from micmap.audio.resampling import excerpt
+from micmap.audio.stft import emphasise, hann, overlap_add, power, recent_peak, stft
+from micmap.audio.survey import SURVEY_RATE, Survey
+from micmap.records import Array, Event
+
+HOP = 0.008  # s; windows are twice as long. Shorter ones blur a voice's harmonics.
+PAST_HOPS = 4  # A bin must rise above its peak over this many earlier hops.
+NOISE_MARGIN = 1.5  # ... and above this multiple of the noise.
+LEAKAGE = 1e-5  # Share of a frame's strongest bin that the window spills into the others.
+LOWEST = 100.0  # Hz; below lie hum and rumble, and the phase errors of low-cut filters.
+USABLE_SHARE = 0.47  # Of the sample rate; above it, anti-aliasing filters leave nothing.
+
+
+class Piece(NamedTuple):
+    """Onset-weighted `(microphones, samples)` audio of one span of reference time.
+
+    `origins` holds what each microphone's own clock read at its first sample.
+    """
+
+    span: Event
+    rate: float
+    signals: Array
+    origins: Array
+
+
+def working_rate(span: Event, surveys: Sequence[Survey]) -> float:
+    """The survey's rate, unless the span's band needs more and the files have more."""
+    needed = (span.high or 0.0) / USABLE_SHARE
+    return max(SURVEY_RATE, min(needed, max(each.recording.rate for each in surveys)))
+
+
+def read_piece(span: Event, surveys: Sequence[Survey], clocks: Sequence[Clock]) -> Piece:
+    """Read a span from every device, on the reference clock, and weight it."""
+    rate = working_rate(span, surveys)
+    hop = fft.next_fast_len(round(HOP * rate), real=True)
+    past = (PAST_HOPS + 1) * hop
+    count = past + round((span.end - span.start) * rate) + 2 * hop + 1
+    frequencies = np.fft.rfftfreq(2 * hop, 1 / rate)
+    wanted = (frequencies >= max(span.low or 0, LOWEST)) & (frequencies <= (span.high or np.inf))
+
+    signals, origins, noises, bands = [], [], [], []
+    for each, clock in zip(surveys, clocks, strict=True):
+        samples, origin = excerpt(each.recording, clock, span.start - past / rate, count, rate)
+        signals.append(emphasise(samples))
+        origins += [origin + clock.speed * past / rate] * each.recording.channels
+        noises.append(_noise_at(each.noise, frequencies, rate))
+        top = USABLE_SHARE * min(rate, each.recording.rate)
+        bands += [wanted & (frequencies < top)] * each.recording.channels
+    weighted = weight_onsets(np.vstack(signals), np.vstack(noises), np.array(bands))
+    return Piece(span, rate, weighted[:, past:], np.array(origins))
+
+
+def weight_onsets(signals: Array, noise: Array, bands: Array) -> Array:
+    """Whiten `(microphones, samples)` signals and keep the bins that rise above their past.
+
+    `noise` (power per sample) and `bands` (a mask) are `(microphones, bins)`. The mask applies
+    after whitening, which would undo any filter applied before.
+    """
+    hop = noise.shape[1] - 1
+    spectra = stft(signals, 2 * hop, hop)
+    level = power(spectra)
+    level += np.finfo(np.float32).tiny
+    masking = recent_peak(level, 1, PAST_HOPS, axis=1)
+    masking += (NOISE_MARGIN * np.sum(hann(2 * hop) ** 2) * noise)[:, None]
+    masking += LEAKAGE * level.max(axis=2, keepdims=True)
+    gain = np.maximum(level - masking, 0)
+    gain /= level
+    gain /= np.sqrt(level)
+    gain *= bands[:, None]
+    spectra *= gain
+    return overlap_add(spectra, 2 * hop, hop)
+
+
+def _noise_at(noise: Array, frequencies: Array, rate: float) -> Array:
+    """The surveyed noise at another rate, taken to be white above the surveyed band."""
+    if rate == SURVEY_RATE:
+        return noise
+    step = SURVEY_RATE / 2 / (noise.shape[1] - 1)
+    bins = np.rint(np.clip(frequencies, step, 0.9 * SURVEY_RATE / 2) / step).astype(int)
+    emphasis = np.sin(np.pi * frequencies / rate) / np.sin(np.pi * bins * step / SURVEY_RATE)
+    return (noise[:, bins] * emphasis**2 * rate / SURVEY_RATE).astype(np.float32)

@@ -1,0 +1,111 @@
+"""`micmap locate`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Option
+
+from micmap.cli import options
+from micmap.cli.terminal import NO_GEOMETRY, number, print_table, progress_bar, warn
+from micmap.errors import InputError
+from micmap.records import Locations
+
+SHOWN_EVENTS = 30
+
+
+def locate(
+    inputs: options.Inputs,
+    mics: Annotated[Path, Option(metavar="FILE", help="A position table or a calibration.json.")],
+    output: options.OutputFolder,
+    method: Annotated[
+        str,
+        Option(
+            metavar="NAME",
+            help="toa, tdoa-weighted, tdoa-unweighted, closed-form, fdls, t-nam or fixed-point.",
+        ),
+    ] = "toa",
+    speed_of_sound: options.SpeedOfSound = None,
+    temperature: options.Temperature = None,
+    robust: Annotated[
+        bool | None, Option(help="Reject outliers; on for audio and off for a table unless given.")
+    ] = None,
+    noise: Annotated[
+        float | None,
+        Option(metavar="SECONDS", help="An arrival's error; from the residuals unless given."),
+    ] = None,
+    side: Annotated[
+        str | None,
+        Option(
+            metavar="above|below|X,Y,Z", help="The side of a flat array that the sounds are on."
+        ),
+    ] = None,
+    shared_clock: options.SharedClock = False,
+    drift: options.Drift = "auto",
+    events: options.Events = None,
+    picker: options.Picker = "direct-path",
+    seed: options.Seed = 0,
+    no_report: options.NoReport = False,
+) -> None:
+    """Locate sounds, given the microphones' positions."""
+    from micmap.pipeline import locating
+    from micmap.pipeline.saving import check_output
+
+    check_output(output, [*inputs, mics, *filter(None, [events])], locations=True)
+    with progress_bar() as progress:
+        found = locating.locate(
+            inputs,
+            mics,
+            method=method,
+            speed_of_sound=speed_of_sound,
+            temperature=temperature,
+            robust=robust,
+            noise=noise,
+            side=_side(side),
+            shared_clock=shared_clock,
+            drift=drift,
+            events=events,
+            picker=picker,
+            seed=seed,
+            progress=progress,
+        )
+        found.save(output, report=not no_report)
+    warn(found.warnings)
+    placed = _summarise(found)
+    print(f"\nLocated {placed} of {len(found.positions)} events; saved in {output}")
+    if not placed:
+        raise typer.Exit(NO_GEOMETRY)
+
+
+def _side(text: str | None) -> str | list[float] | None:
+    if text is None or "," not in text:
+        return text
+    try:
+        return [float(part) for part in text.split(",")]
+    except ValueError:
+        raise InputError(f"side must be above, below or a point X,Y,Z, not {text!r}") from None
+
+
+def _summarise(found: Locations) -> int:
+    import numpy as np
+
+    reasons = list(dict.fromkeys(filter(None, found.reasons[:SHOWN_EVENTS])))
+    axes = [f"{axis} m" for axis in "xyz"[: found.positions.shape[1]]]
+    print_table(
+        ["event", "time s", *axes, "± m", "arrivals", "note" if reasons else ""],
+        (
+            [
+                str(k + 1),
+                number(found.emission_times[k], 3),
+                *(number(value, 3) for value in (*found.positions[k], found.position_std[k])),
+                str(found.used[k].sum()),
+                f"[{reasons.index(reason) + 1}]" if reason else "",
+            ]
+            for k, reason in enumerate(found.reasons[:SHOWN_EVENTS])
+        ),
+    )
+    if len(found.reasons) > SHOWN_EVENTS:
+        print(f"... and {len(found.reasons) - SHOWN_EVENTS} more")
+    for k, reason in enumerate(reasons, 1):
+        print(f"[{k}] {reason}")
+    return int(np.isfinite(found.positions[:, 0]).sum())

@@ -1,0 +1,45 @@
+"""Arguments that several commands share."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+Inputs = Annotated[
+    list[Path],
+    Argument(metavar="INPUT...", help="Audio files, a folder of them, or one arrival table."),
+]
+AudioInputs = Annotated[
+    list[Path], Argument(metavar="INPUT...", help="Audio files, or a folder of them.")
+]
+OutputFolder = Annotated[
+    Path, Option("--output", "-o", metavar="DIR", help="Folder for the result.")
+]
+SpeedOfSound = Annotated[
+    float | None, Option(metavar="M/S", help="Sets the scale; 343 without it or a temperature.")
+]
+Temperature = Annotated[
+    float | None, Option(metavar="°C", help="Air temperature, for the speed of sound.")
+]
+Seed = Annotated[int, Option(metavar="N", help="The same input and seed give the same result.")]
+SharedClock = Annotated[
+    bool, Option("--shared-clock", help="All inputs have one clock and started together.")
+]
+Drift = Annotated[
+    str, Option(metavar="auto|on|off", help="auto fits clock drift where the data show it.")
+]
+Events = Annotated[
+    Path | None,
+    Option(
+        metavar="FILE",
+        help="Events in place of detection: CSV, Audacity labels or a Raven table.",
+    ),
+]
+Picker = Annotated[
+    str,
+    Option(
+        metavar="direct-path|gcc-phat",
+        help="How delays are picked; gcc-phat is the plain highest peak, for comparison.",
+    ),
+]
+NoReport = Annotated[bool, Option("--no-report", help="Skip the pictures.")]

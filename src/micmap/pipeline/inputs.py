@@ -1,0 +1,124 @@
+"""Whatever a caller passes as input, opened: a table of arrivals, or recordings."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
+
+from numpy.typing import ArrayLike
+
+from micmap.errors import InputError
+from micmap.formats.tables import is_table, read_arrivals
+from micmap.records import AnyPath, Arrivals, Device, Recording
+
+if TYPE_CHECKING:
+    from micmap.formats.text import Warn
+
+AudioInput: TypeAlias = AnyPath | Recording | Sequence[AnyPath] | Sequence[Recording]
+Input: TypeAlias = AudioInput | Arrivals | ArrayLike
+Value = TypeVar("Value")
+
+UNNAMED_TABLE = "arrival table"  # What the solvers call their input in messages.
+
+
+@dataclass(eq=False)
+class Opened:
+    """Either `table` or `recordings`, and what a result must say of them.
+
+    `mic_names` also holds the devices that could not be read. `label` names the input in messages.
+    """
+
+    label: str
+    mic_names: list[str]
+    table: Arrivals | None = None
+    recordings: list[Recording] = field(default_factory=list)
+    paths: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    is_bare: bool = False  # An array, whose columns came without names.
+
+    @property
+    def devices(self) -> list[Device]:
+        return [Device(each.name, each.rate, each.duration) for each in self.recordings]
+
+    def read(self, given: Value | AnyPath, reader: Callable[[AnyPath, Warn], Value]) -> Value:
+        """An option's value, given as itself or as a file, which then counts as an input."""
+        if not isinstance(given, str | os.PathLike):
+            return given
+        self.paths.append(os.fspath(given))
+        return reader(given, self.warnings.append)
+
+    @contextmanager
+    def blamed(self, **files: object) -> Iterator[None]:
+        """Put file names into the messages of solvers, which know arguments alone."""
+        names = {key: os.fspath(path) for key, path in files.items() if is_path(path)}  # type: ignore[call-overload]
+        names[UNNAMED_TABLE] = self.label
+        try:
+            yield
+        except InputError as error:
+            argument, _, cause = str(error).partition(": ")
+            if argument not in names:
+                raise
+            if argument == UNNAMED_TABLE and self.warnings:
+                cause += f" ({self.warnings[0]})"
+            raise InputError(f"{names[argument]}: {cause}") from None
+
+
+def is_path(value: object) -> bool:
+    return isinstance(value, str | os.PathLike)
+
+
+def open_input(given: Input) -> Opened:
+    items: Any = [given] if is_path(given) or isinstance(given, Recording) else given
+    if isinstance(items, Iterator):
+        items = list(items)  # Such as `Path.glob`.
+    if isinstance(items, list | tuple):
+        if not items:
+            raise InputError("input: is empty; give audio files, a folder or an arrival table")
+        if all(map(is_path, items)):
+            return _open_paths([os.fspath(path) for path in items])
+        if all(isinstance(item, Recording) for item in items):
+            return _in_memory(list(items))
+    table = items if isinstance(items, Arrivals) else Arrivals.from_times(items)
+    return Opened(UNNAMED_TABLE, table.mic_names, table, is_bare=table is not items)
+
+
+def open_audio(given: AudioInput) -> Opened:
+    opened = open_input(given)
+    if opened.table is not None:
+        raise InputError(f"{opened.label}: is a table, but audio is needed here")
+    return opened
+
+
+def _open_paths(paths: list[str]) -> Opened:
+    label = paths[0] if len(paths) == 1 else f"{paths[0]} and {len(paths) - 1} more"
+    warnings: list[str] = []
+    if tables := [path for path in paths if is_table(path)]:
+        if len(paths) == 1:
+            table = read_arrivals(paths[0], warnings.append)
+            return Opened(label, table.mic_names, table, paths=paths, warnings=warnings)
+        if len(tables) > 1 and len(tables) == len(paths):
+            raise InputError(f"{tables[1]}: is a second table; give one table, or audio files")
+        warnings += [f"{path}: is not audio; skipped" for path in tables]
+
+    from micmap.formats.audio import load_recordings
+
+    loaded = load_recordings([path for path in paths if path not in tables])
+    warnings += [*loaded.warnings, *(f"{cause}; left out" for cause in loaded.unusable.values())]
+    by_path = {each.path: each.mic_names for each in loaded.recordings}
+    for name, cause in loaded.unusable.items():
+        by_path[next(path for path in loaded.paths if cause.startswith(f"{path}:"))] = [name]
+    names = [name for path in loaded.paths for name in by_path.get(path, [])]
+    return Opened(label, names, None, loaded.recordings, paths, warnings)
+
+
+def _in_memory(recordings: list[Recording]) -> Opened:
+    devices = [each.name for each in recordings]
+    for name in devices:
+        if devices.count(name) > 1 or ":" in name:
+            raise InputError(f"{name}: a recording needs a name of its own, without a colon")
+    names = [name for each in recordings for name in each.mic_names]
+    paths = [os.fspath(each.path) for each in recordings if each.path]
+    return Opened("the recordings", names, None, recordings, paths)

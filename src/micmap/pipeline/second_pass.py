@@ -1,0 +1,69 @@
+"""Measuring the audio again where a first geometry says that the direct sound must be."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from micmap.audio.clocks import clocks_of
+from micmap.audio.front_end import Hearing
+from micmap.geometry import distances
+from micmap.pipeline.listening import with_columns
+from micmap.records import Array, Calibration, Progress, device_of
+
+TOLERANCE = 4.0  # Times the first fit's noise: how far from its prediction a peak may lie, ...
+TOLERANCE_LIMITS = (0.025, 0.1)  # m; ... but within these.
+WORST_FIRST = ("failed", "weak", "good")
+
+
+def second_pass(
+    first: Calibration, hearing: Hearing, solve: Callable[..., Calibration], progress: Progress
+) -> Calibration:
+    """Recover the arrivals that echoes hid, with the fitted drift resampled away, and refit.
+
+    Guided picks agree with any geometry, so they can lower the verdict but never raise it.
+    """
+    if first.verdict == "failed":
+        return first
+    devices = hearing.listener.devices
+    columns = [first.mic_names.index(name) for name in devices.mic_names]
+    clocks = [clocks_of(first).get(each.recording.name) for each in devices.surveys]
+    drifts = np.array([clock.drift_ppm if clock else 0.0 for clock in clocks])
+    if not drifts.any():  # Keep what the audio itself showed: few events cannot show it.
+        drifts = hearing.listener.drifts_ppm
+
+    measured = np.where(first.used, first.arrivals.times, expected_arrivals(first))
+    trust = first.used * first.arrivals.weights
+    tolerance = np.clip(TOLERANCE * first.diagnostics["noise_m"], *TOLERANCE_LIMITS)
+    guided = hearing.again(
+        measured[:, columns], trust[:, columns], tolerance / first.speed_of_sound, drifts, progress
+    )
+    second = solve(with_columns(guided, first.mic_names), start=first)
+    if second.verdict == "failed":
+        return first
+    judge = min(first, second, key=lambda result: WORST_FIRST.index(result.verdict))
+    unguided = {f"unguided_{key}": first.diagnostics[key] for key in ("noise_m", "outlier_share")}
+    return replace(
+        second,
+        verdict=judge.verdict,
+        reasons=judge.reasons,
+        diagnostics=first.diagnostics | _of_the_fit(second) | unguided,
+    )
+
+
+def expected_arrivals(result: Calibration) -> Array:
+    """`(events, microphones)` arrivals that the result predicts, on the microphones' clocks."""
+    paths = distances(result.source_positions, result.mic_positions)
+    times = result.emission_times[:, None] + paths / result.speed_of_sound
+    clocks = clocks_of(result)
+    for column, name in zip(times.T, result.mic_names, strict=True):
+        clock = clocks.get(device_of(name))
+        column[:] = clock.reading(column) if clock else np.nan
+    return times
+
+
+def _of_the_fit(result: Calibration) -> dict[str, object]:
+    """The diagnostics that describe a fit, and not the search that led to it."""
+    return {key: result.diagnostics[key] for key in ("noise_m", "outlier_share", "spare_equations")}
