@@ -49,6 +49,9 @@ def read_arrivals(path: AnyPath, warn: Warn | None = None) -> Arrivals:
             weights[:, k] = table.numbers(weighted[column])
     if (bad := ~np.isnan(times) & ~(weights >= 0)).any():
         raise table.error("a weight is missing or negative", int(bad.any(axis=1).argmax()))
+    if table.short_lines:
+        lines = listing([str(line) for line in table.short_lines])
+        table.remark(f"these lines end early, so their last arrivals count as missing: {lines}")
     if not stated and (unit := _likely_unit(times)):
         table.remark(unit)
     return Arrivals.from_times(times, names, weights)
@@ -97,7 +100,7 @@ def _weight_columns(table: Table) -> dict[int, int]:
 
 
 def _holds_times(table: Table, column: int) -> bool:
-    heading, cells = table.header[column], table.texts(column)
+    heading, cells = table.header[column], [row.cells[column] for row in table.rows]
     has_numbers = any(map(is_number, cells))
     counts_rows = len(cells) >= FEWEST_INDEX_ROWS and table.is_index(column)
     if not table.has_header:
@@ -108,7 +111,7 @@ def _holds_times(table: Table, column: int) -> bool:
     if labels and (not has_numbers or all(cell.isdigit() for cell in cells)):
         return False
     orphan = _WEIGHT_HEADING.fullmatch(heading)
-    if labels or orphan or counts_rows or (any(map(is_word, cells)) and not has_numbers):
+    if labels or orphan or counts_rows or (not has_numbers and any(map(is_word, cells))):
         table.remark(f"column {heading!r} was not taken for a microphone")
         return False
     return True

@@ -20,7 +20,7 @@ import numpy as np
 
 from micmap.errors import InputError
 from micmap.formats import numerals
-from micmap.formats.layout import Row, find_layout
+from micmap.formats.layout import COMMENT, Row, find_layout
 from micmap.formats.names import listing, tidy
 from micmap.formats.numerals import Units
 from micmap.formats.text import Warn, ignore, read_text
@@ -28,6 +28,7 @@ from micmap.records import AnyPath, Array
 
 # A spreadsheet runs a cell that starts with one of these; a leading apostrophe makes it text.
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
+_PLAIN_CHARACTERS = re.compile(r"[-+0-9.eE]*")
 _BRACKETED_UNIT = re.compile(r"(.+?)[\s_]*[(\[]\s*(?:in )?([^()\[\]]+?)\s*[)\]]")
 _TRAILING_UNIT = re.compile(r"(.+?)(?: in |\s*/\s*|[\s_.]+)([^\W\d_]+)\.?")
 
@@ -60,6 +61,7 @@ class Table:
     header: list[str]
     rows: list[Row]
     delimiter: str
+    short_lines: list[int]  # They ended early, and were filled up with empty cells.
     warn: Warn
 
     @property
@@ -108,18 +110,39 @@ class Table:
     ) -> Array:
         """A column's values, NaN where missing. With `units`, a stated unit is converted."""
         stated = self.unit(column) if units and heading_unit else ""
-        values = np.array([self._number(k, column, units, stated) for k in range(len(self.rows))])
+        values = self._plain_numbers(column) if not stated else None
+        if values is None:
+            values = np.array(
+                [self._number(k, column, units, stated) for k in range(len(self.rows))]
+            )
         if not gaps and np.isnan(values).any():
             raise self.error(f"{self._title(column)} has no value", int(np.isnan(values).argmax()))
         return values
 
     def is_index(self, column: int) -> bool:
         """Whether the column only counts the rows, from 0 or from 1."""
-        cells = self.texts(column)
-        return any(cells == [str(k + first) for k in range(len(cells))] for first in (0, 1))
+        return any(
+            all(row.cells[column] == str(k) for k, row in enumerate(self.rows, first))
+            for first in (0, 1)
+        )
 
     def _title(self, column: int) -> str:
         return f"column {self.header[column] or column + 1!r}"
+
+    def _plain_numbers(self, column: int) -> Array | None:
+        """The quick way, for a column as programs write it."""
+        cells = [row.cells[column] for row in self.rows]
+        if self._has_commas or not _PLAIN_CHARACTERS.fullmatch("".join(cells)):
+            return None
+        try:
+            values = np.array([float(cell or "nan") for cell in cells])
+        except ValueError:
+            return None
+        return None if np.isinf(values).any() else values
+
+    @cached_property
+    def _has_commas(self) -> bool:
+        return any("," in "".join(row.cells) for row in self.rows)
 
     @cached_property
     def _marks(self) -> dict[str, str]:
@@ -166,16 +189,23 @@ def read_table(path: AnyPath, headings: Collection[str] = (), warn: Warn | None 
         header, rows, delimiter = find_layout(read_text(path, warn), is_known)
     except csv.Error as error:
         raise InputError(f"{path}{error}") from None
-    return Table(path, [unguard(cell) for cell in header], rows, delimiter, warn)
+    named = Row(0, header).width
+    short_lines = [row.line for row in rows if len(row.cells) < named]
+    rows = [Row(line, (cells + [""] * len(header))[: len(header)]) for line, cells in rows]
+    return Table(path, [unguard(cell) for cell in header], rows, delimiter, short_lines, warn)
 
 
 def guard(text: str) -> str:
     """Text that a spreadsheet will show and not run. `unguard` undoes it."""
-    return f"'{text}" if text.startswith(FORMULA_STARTS) else text
+    return f"'{text}" if _needs_guard(text) else text
 
 
 def unguard(cell: str) -> str:
-    return tidy(cell[1:] if cell[:1] == "'" and cell[1:].startswith(FORMULA_STARTS) else cell)
+    return tidy(cell[1:] if cell[:1] == "'" and _needs_guard(cell[1:]) else cell)
+
+
+def _needs_guard(text: str) -> bool:
+    return text.startswith(FORMULA_STARTS) or bool(COMMENT.match(text))
 
 
 def table_text(header: Sequence[str], rows: Iterable[Iterable[object]]) -> str:

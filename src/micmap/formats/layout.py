@@ -16,7 +16,9 @@ from typing import NamedTuple
 from micmap.formats.numerals import UNIT_WORDS, fold, is_number, is_word
 
 DELIMITERS = "\t;,| "  # On a tie the earlier wins: it is less likely to be part of a cell.
+COMMENT = re.compile(r"#+(\s|$)|//|```")
 HEAD_ROWS = 60  # The header lies among this many rows, and they decide the delimiter.
+HEAD_CHARACTERS = 1 << 15
 
 
 class Row(NamedTuple):
@@ -26,20 +28,23 @@ class Row(NamedTuple):
     @property
     def width(self) -> int:
         """Up to the last filled cell."""
-        return max((k + 1 for k, cell in enumerate(self.cells) if cell), default=0)
+        return next((k for k in range(len(self.cells), 0, -1) if self.cells[k - 1]), 0)
 
 
 def find_layout(
     text: str, is_known: Callable[[str], bool] | None
 ) -> tuple[list[str], list[Row], str]:
-    """The header, the rows (each as wide as the header) and the delimiter."""
+    """The header, the rows (none filled beyond the header) and the delimiter."""
     if declared := re.match(r'"?sep=(.)"?[^\w\n]*\n', text, re.IGNORECASE):
         delimiter, text = declared[1], text[declared.end() - 1 :]
     else:
-        delimiter = max(DELIMITERS, key=lambda each: _digits_found(text, each))
+        head = text[:HEAD_CHARACTERS]
+        delimiter = max(DELIMITERS, key=lambda each: _digits_found(head, each))
     rows = list(_split(text, delimiter))
     if not rows:
         raise csv.Error(": is empty")
+    if all(row.width == 1 for row in rows):
+        raise csv.Error(": has only one column; part the cells by commas, semicolons or tabs")
     at = _header_row(rows[:HEAD_ROWS], is_known)
     if at is None:
         header = []
@@ -53,14 +58,19 @@ def find_layout(
     rows = [row for row in rows if not _is_comment(row)]
     if not rows:
         raise csv.Error(": has no rows of numbers")
-    return *_square(header, rows, delimiter), delimiter
+    return *_check_widths(header, rows, delimiter), delimiter
 
 
 def _split(text: str, delimiter: str) -> Iterator[Row]:
     """The rows that hold anything."""
     if delimiter == " ":
         text = text.replace("\t", " ")
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    # Audacity and Raven quote nothing, so between tabs a lone quotation mark is just text.
+    literal = delimiter == "\t" and '"' in text and re.search(r'\t"[^"\n]*\n[-+0-9\\]', text)
+    quote = None if literal else '"'
+    reader = csv.reader(
+        io.StringIO(text), delimiter=delimiter, quotechar=quote, skipinitialspace=True
+    )
     line = 1
     try:
         for cells in reader:
@@ -83,8 +93,8 @@ def _digits_found(text: str, delimiter: str) -> tuple[int, bool]:
     digits, splits = 0, False
     with suppress(csv.Error):
         for _, cells in islice(_split(text, delimiter), HEAD_ROWS):
-            words = "".join(cell for cell in cells if not is_number(cell))
-            if len(cells) < 2 or (delimiter == " " and re.search("[,;|]", words)):
+            words = [cell for cell in cells if not is_number(cell)]
+            if len(cells) < 2 or any(_is_missplit(word, delimiter) for word in words):
                 continue
             splits = True
             digits += sum(len(cell) for cell in cells if is_number(cell))
@@ -92,24 +102,41 @@ def _digits_found(text: str, delimiter: str) -> tuple[int, bool]:
     return (digits // 2 if delimiter == " " else digits), splits
 
 
+def _is_missplit(word: str, delimiter: str) -> bool:
+    """Whether a cell shows that another delimiter was meant, as `2,5,Hall` or `5 2` do."""
+    if delimiter == " ":
+        return bool(re.search("[,;|]", word))
+    return delimiter == "," and " " in word and all(map(is_number, word.split()))
+
+
 def _header_row(rows: list[Row], is_known: Callable[[str], bool] | None) -> int | None:
     if is_known:
-        known = [sum(map(is_known, row.cells)) for row in rows]
+        # Microphones may be called `a` and `b` too, so a row of some numbers is no header.
+        known = [
+            sum(map(is_known, row.cells)) * (4 * sum(map(is_number, row.cells)) < row.width)
+            for row in rows
+        ]
         if max(known) >= 2:
             return known.index(max(known))
+    return _wordiest_row(rows, any_names=is_known is None)
+
+
+def _wordiest_row(rows: list[Row], any_names: bool) -> int | None:
+    """Among the rows above the data. With `any_names`, headings may be numbers too."""
     widest = max((row.width for row in rows if any(map(is_number, row.cells))), default=0)
-    best, most = None, 0
+    best, most, below_numbers = None, 0, False
     for k, row in enumerate(rows):
-        words = sum(map(is_word, row.cells))
-        numbers = sum(map(is_number, row.cells))
-        spans = words + numbers > max(widest / 2, 1)
-        if spans and (numbers == 0 if is_known else words >= numbers):
+        words, numbers = sum(map(is_word, row.cells)), sum(map(is_number, row.cells))
+        if words + numbers < max(widest / 2, 2) or _holds_units(row):
+            continue
+        if numbers == 0 or (any_names and words >= numbers and not below_numbers):
             if words >= most:
                 best, most = k, words
-        elif spans and numbers:
-            if best is None and not is_known and _numbers_as_names(row, rows[k + 1 :]):
-                return k
-            break
+        elif row.width < widest:
+            below_numbers = True  # A title with a date, or data with gaps.
+        else:
+            first = best is None and not below_numbers
+            return k if any_names and first and _numbers_as_names(row, rows[k + 1 :]) else best
     return best
 
 
@@ -137,12 +164,14 @@ def _is_remark(row: Row) -> bool:
 
 def _is_comment(row: Row) -> bool:
     first = row.cells[0]
-    if re.match(r"#+(\s|$)|//|```", first):
+    if COMMENT.match(first):
         return True
     return first.startswith("#") and is_word(first) and row.width == 1
 
 
-def _square(header: list[str], rows: list[Row], delimiter: str) -> tuple[list[str], list[Row]]:
+def _check_widths(
+    header: list[str], rows: list[Row], delimiter: str
+) -> tuple[list[str], list[Row]]:
     if delimiter == " " and header[:1] == ["#"] and rows[0].width < Row(0, header).width:
         header = header[1:]
     if not header:
@@ -158,8 +187,7 @@ def _square(header: list[str], rows: list[Row], delimiter: str) -> tuple[list[st
             )
         if delimiter == " " and row.width < named:
             raise csv.Error(f", line {row.line}: has too few cells; write NA for a missing value")
-    blank = [""] * len(header)
-    return header, [Row(line, (cells + blank)[: len(header)]) for line, cells in rows]
+    return header, rows
 
 
 def _has_row_names(headings: int, rows: list[Row]) -> bool:

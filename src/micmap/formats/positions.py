@@ -33,6 +33,7 @@ PAIRS = (
     ],
 )
 LENGTH = ("distance", "metres", "meters", "dist", "length", "d", "m", "cm", "mm")
+REMARK = ("comment", "comments", "note", "notes", "remark", "remarks")
 
 MAP_ORIGIN = 1e5  # m. Coordinates beyond this are on a map grid, whose unit is the metre.
 WIDEST_ARRAY = 500.0  # m. A wider layout in local coordinates is more often a room in cm or mm.
@@ -111,6 +112,10 @@ def _axis_columns(table: Table) -> list[int]:
     axes = [table.require(X), table.require(Y)]
     if (height := table.find(Z)) is not None:
         axes.append(height)
+    elif (depth := table.find(["depth"])) is not None:
+        raise table.error(
+            f"{table.header[depth]!r} may point up or down; head it z, with z upwards"
+        )
     if table.unit(axes[0]).startswith("deg"):
         raise table.error("holds latitude and longitude; convert them to metres, such as UTM")
     return axes
@@ -119,6 +124,8 @@ def _axis_columns(table: Table) -> list[int]:
 def _name_column(table: Table, axes: list[int]) -> int:
     if (column := table.find(NAME)) is not None:
         return column
+    if not table.header[0] and all(table.texts(0)) and not table.is_index(0):
+        return 0  # The names were a data frame's index.
     wordy = [
         k for k in range(len(table.header)) if k not in axes and all(map(is_word, table.texts(k)))
     ]
@@ -162,7 +169,7 @@ def _distance_columns(table: Table) -> tuple[int, int, int]:
         first, second = table.find([one]), table.find([other])
         if first is not None and second is not None:
             return first, second, length
-    others = [k for k in filled if k != length]
+    others = [k for k in filled if k not in (length, table.find(REMARK))]
     if len(others) != 2:
         raise table.error(
             "cannot tell which columns name the microphones; use first,second,distance"

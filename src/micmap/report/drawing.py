@@ -19,6 +19,7 @@ from micmap.records import Array
 
 INK, MUTED, GRID, PAPER = "#1c2530", "#5d6975", "#e4e8ec", "#ffffff"
 MIC, SOURCE, REJECTED = "#1565b0", "#d9730d", "#c4161c"
+PALE_SOURCE, DARK_SOURCE = "#eeb57d", "#964a00"
 FONT_SIZE = 12
 LONGEST_LABEL = 22  # Characters; the tables give names in full.
 
@@ -45,7 +46,7 @@ class Dots(NamedTuple):
 
 
 class Text(NamedTuple):
-    """`y` is the middle of the line."""
+    """`y` is the middle of the line. A `halo` of paper keeps it legible over other shapes."""
 
     x: float
     y: float
@@ -53,6 +54,7 @@ class Text(NamedTuple):
     colour: str = INK
     anchor: Anchor = "start"
     size: int = FONT_SIZE
+    halo: bool = False
 
 
 class Cells(NamedTuple):

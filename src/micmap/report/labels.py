@@ -59,7 +59,7 @@ def labels(
     far = np.linalg.norm(ends - points, axis=1) > LEADER_GAP
     shapes: list[Shape] = [Lines(np.stack([points, ends], axis=1)[far], MUTED, 0.6)]
     for (x, y), name, colour in zip((boxes[:, :2] + boxes[:, 2:]) / 2, names, colours, strict=True):
-        shapes.append(Text(x, y, name, colour, "middle"))
+        shapes.append(Text(x, y, name, colour, "middle", halo=True))
     return shapes
 
 

@@ -10,14 +10,14 @@ import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from micmap.formats.results import plain
-from micmap.records import Array, Calibration
+from micmap.records import Calibration
 from micmap.report.checks import repeat_command, tape_checks
 from micmap.report.drawing import shorten
 from micmap.report.residuals import draw_residuals
 from micmap.report.scene import Points
 from micmap.report.svg import svg
 from micmap.report.timeline import device_columns, draw_timeline
-from micmap.report.views import MOST_SOURCE_ELLIPSES, SIGMAS, Views
+from micmap.report.views import SIGMAS, Views
 from micmap.version import VERSION
 
 
@@ -65,7 +65,7 @@ def _setting(value: Any) -> str:
 def _key_figures(result: Calibration) -> dict[str, str]:
     placed = np.isfinite(result.mic_positions).all(axis=1)
     figures = {
-        "microphones placed": f"{placed.sum()} of {len(placed)}",
+        "microphones placed": f"{placed.sum()} of {placed.size}",
         "events used": f"{result.used.any(axis=1).sum()} of {len(result.used)}",
     }
     if len(stds := result.mic_std[np.isfinite(result.mic_std)]):
@@ -110,17 +110,18 @@ def _space(views: Views) -> dict[str, Any]:
     centre = (points.min(axis=0) + points.max(axis=0)) / 2
     radius = np.linalg.norm(points - centre, axis=1).max() or 1.0
 
-    def entries(group: Points, ellipses: bool) -> list[list[Any]]:
-        shapes: Array = group.covariances * (SIGMAS * views.magnification / radius) ** 2
+    def entries(group: Points, magnification: float) -> list[list[Any]]:
+        drawn = [magnification and np.isfinite(each).all() for each in group.covariances]
+        shapes = group.covariances * (SIGMAS * (magnification or 1) / radius) ** 2
         return [
-            [shorten(name), ((at - centre) / radius).round(4), shape.round(7) if ellipses else None]
-            for name, at, shape in zip(group.names, group.positions, shapes, strict=True)
+            [shorten(name), ((at - centre) / radius).round(4), shape.round(7) if ok else None]
+            for name, at, shape, ok in zip(group.names, group.positions, shapes, drawn, strict=True)
         ]
 
     return plain(
         {
-            "mics": entries(mics, True),
-            "sources": entries(sources, len(sources) <= MOST_SOURCE_ELLIPSES),
+            "mics": entries(mics, views.magnification.mics),
+            "sources": entries(sources, views.magnification.sources),
             "metres": radius,
         }
     )

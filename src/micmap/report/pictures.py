@@ -24,17 +24,19 @@ def geometry_png(result: Calibration, views: Views | None) -> bytes:
         f"Verdict: {result.verdict}. {len(scene.mics)} of {len(result.mic_names)} microphones "
         f"and {len(scene.sources)} of {len(result.source_positions)} sounds placed."
     )
-    return _picture(title, result.reasons, scene, views)
+    return _picture(title, result.reasons, scene, views, result.mic_names)
 
 
 def map_png(result: Locations) -> bytes:
     scene = Scene.of_locations(result)
     title = f"{len(scene.sources)} of {len(result.positions)} sounds located ({result.method})."
-    return _picture(title, [], scene, draw_views(scene) if scene.mics else None)
+    return _picture(title, [], scene, draw_views(scene) if scene.mics else None, result.mic_names)
 
 
-def _picture(title: str, remarks: list[str], scene: Scene, views: Views | None) -> bytes:
-    names = [name if can_show(name) else f"#{k + 1}" for k, name in enumerate(scene.mics.names)]
+def _picture(
+    title: str, remarks: list[str], scene: Scene, views: Views | None, order: list[str]
+) -> bytes:
+    names = [name if can_show(name) else f"#{order.index(name) + 1}" for name in scene.mics.names]
     if views and names != scene.mics.names:
         views = draw_views(replace(scene, mics=replace(scene.mics, names=names)))
         remarks = [*remarks, "A name that no font here can show is replaced by # and its number."]
@@ -50,5 +52,6 @@ def _picture(title: str, remarks: list[str], scene: Scene, views: Views | None) 
     for name, colour, hollow in keys:
         heading.add(Dots(np.array([[x, y]]), 3.5, colour, hollow), Text(x + 10, y, name, MUTED))
         x += text_width(name) + 32
-    heading.add(Text(x, y, views.caption, MUTED))
+    heading.add(Text(MARGIN, heading.height, views.caption.strip(), MUTED))
+    heading.height += LINE
     return png([[heading], *views.rows, [Drawing(PAGE_WIDTH, 8, "")]])

@@ -62,10 +62,12 @@ def _paint(image: Image.Image, shape: Shape, corner: Array) -> None:
             for centre in points + corner:
                 box = ZOOM * np.concatenate([centre - radius - 0.5, centre + radius + 0.5])
                 pen.ellipse(box.tolist(), PAPER if hollow else colour, colour, ZOOM)
-        case Text(x, y, text, colour, anchor, size):
+        case Text(x, y, text, colour, anchor, size, halo):
             font = _font_for(text, size) or _main_font(size)
             at = (ZOOM * (corner[0] + x), ZOOM * (corner[1] + y))
-            pen.text(at, text, colour, font, ANCHORS[anchor])
+            pen.text(
+                at, text, colour, font, ANCHORS[anchor], stroke_width=ZOOM * halo, stroke_fill=PAPER
+            )
         case Cells():
             raise TypeError("grids of colour are drawn only as SVG")
 

@@ -24,7 +24,7 @@ from micmap.report.views import PAGE_WIDTH
 
 TOP, BOTTOM, RIGHT = 24, 74, 140  # Pixels
 EARLY, EXACT, LATE = (33, 102, 172), (250, 250, 248), (217, 115, 13)
-ABSENT, UNFITTED, BLACK = (184, 190, 197), (118, 160, 128), (20, 24, 30)
+ABSENT, UNFITTED, BLACK = (184, 190, 197), (150, 134, 182), (20, 24, 30)
 WIDEST_CELL = 44
 NARROWEST_CROSS = 7  # Pixels. In narrower cells a rejected arrival is black.
 

@@ -28,7 +28,7 @@ class Points:
         return Points(names, self.positions[keep], self.covariances[keep], self.doubtful[keep])
 
     def placed(self) -> Points:
-        return self.where(np.isfinite(self.positions).all(axis=1))
+        return self.where(np.isfinite(self.positions.sum(axis=1)))
 
 
 @dataclass(frozen=True)

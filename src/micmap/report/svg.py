@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import base64
 
+import numpy as np
 from markupsafe import Markup, escape
 from PIL import Image
 
+from micmap.records import Array
 from micmap.report.drawing import FONT_SIZE, PAPER, Cells, Dots, Drawing, Lines, Shape, Text
 from micmap.report.png import encode
 
@@ -15,7 +17,7 @@ def svg(drawing: Drawing) -> Markup:
     """All text is escaped here, so the result is safe to put in a page as it is."""
     return Markup(
         f'<svg viewBox="0 0 {drawing.width:.0f} {drawing.height:.0f}" font-size="{FONT_SIZE}" '
-        f'role="img" aria-label="{escape(drawing.title)}">'
+        f'stroke-linejoin="round" role="img" aria-label="{escape(drawing.title)}">'
         + "\n".join(map(_element, drawing.shapes))
         + "</svg>"
     )
@@ -24,9 +26,7 @@ def svg(drawing: Drawing) -> Markup:
 def _element(shape: Shape) -> str:
     match shape:
         case Lines(points, colour, width, fill):
-            path = "".join(
-                "M" + " ".join(f"{value:.1f}" for value in line.flat) for line in points
-            ).replace(".0", "")
+            path = _path(points)
             inside = f'fill="{colour}" fill-opacity="{fill}"' if fill else 'fill="none"'
             return f'<path d="{path}" stroke="{colour}" stroke-width="{width}" {inside}/>'
         case Dots(points, radius, colour, hollow, titles):
@@ -36,10 +36,11 @@ def _element(shape: Shape) -> str:
                 for (x, y), tip in zip(points, tips, strict=True)
             )
             return f'<g fill="{PAPER if hollow else colour}" stroke="{colour}">{circles}</g>'
-        case Text(x, y, text, colour, anchor, size):
+        case Text(x, y, text, colour, anchor, size, halo):
+            rim = f' stroke="{PAPER}" stroke-width="2.5" paint-order="stroke"' * halo
             return (
                 f'<text x="{x:.1f}" y="{y + 0.35 * size:.1f}" fill="{colour}" font-size="{size}" '
-                f'text-anchor="{anchor}">{escape(text)}</text>'
+                f'text-anchor="{anchor}"{rim}>{escape(text)}</text>'
             )
         case Cells(x, y, width, height, colours):
             data = base64.b64encode(encode(Image.fromarray(colours))).decode()
@@ -48,3 +49,12 @@ def _element(shape: Shape) -> str:
                 'preserveAspectRatio="none" style="image-rendering:pixelated" '
                 f'href="data:image/png;base64,{data}"/>'
             )
+
+
+def _path(lines: Array) -> str:
+    """Each point as a step from the one before, which keeps the numbers short."""
+    if not len(lines):
+        return ""
+    steps = np.diff(lines.round(1).reshape(-1, 2), axis=0, prepend=0).round(1) + 0.0
+    rows = steps.reshape(len(lines), -1).tolist()
+    return "".join("m" + " ".join(f"{value:g}" for value in row) for row in rows)

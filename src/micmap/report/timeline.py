@@ -70,7 +70,7 @@ def lanes(result: Calibration) -> list[Lane]:
             if jump.device == name:
                 times, end = times - jump.size * (times > rate * jump.time), end - jump.size
         span = (-offset / rate, end / rate) if np.isfinite(end) else None
-        found.append(Lane(name, span, times / rate, result.used[:, mics].any(axis=1), aligned))
+        found.append(Lane(name, span, times / rate, result.used[:, mics].sum(axis=1) > 0, aligned))
     return found
 
 
@@ -116,7 +116,7 @@ def draw_timeline(result: Calibration) -> Drawing | None:
         for jump in result.clock_jumps:
             if jump.device == row.name and low <= jump.time <= high:
                 diamond = 5 * np.array([[(0, -1), (1, 0), (0, 1), (-1, 0), (0, -1)]])
-                drawing.add(Lines(np.add(diamond, (at(jump.time), y)), SOURCE, 1, 1))
+                drawing.add(Lines(diamond + np.array([at(jump.time), y]), SOURCE, 1, 1))
         tally = f"{heard.sum()} of {count}" if row.aligned else "not aligned"
         drawing.add(Text(left - 8, y, shorten(row.name), anchor="end"))
         drawing.add(Text(PAGE_WIDTH - 4, y, tally, MUTED if row.aligned else REJECTED, "end", 11))

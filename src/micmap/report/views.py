@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from micmap.records import Array
 from micmap.report.drawing import (
+    DARK_SOURCE,
     GRID,
     INK,
     MIC,
     MUTED,
+    PALE_SOURCE,
     SOURCE,
     Dots,
     Drawing,
@@ -32,10 +35,17 @@ TOP, BOTTOM, RIGHT, PADDING = 30, 40, 14, 44  # Pixels around the plot, and insi
 MANY_MICS = 16  # With more, each view takes the page's whole width.
 COMPACT_ARRAY = 0.3  # Below this share of the scene's size, the array gets views of its own.
 SIGMAS = 2.448  # The ellipse that holds 95% of a two-dimensional Gaussian.
-ELLIPSE_PIXELS = 22  # Magnify until a large ellipse has about this radius.
-MOST_SOURCE_ELLIPSES = 100
+ELLIPSE_PIXELS = 24  # Magnify until a large ellipse has about this radius.
+MANY_SOURCES = 100  # With more, a calibration's sources are a pale background, without ellipses.
 MOST_SOURCE_LABELS = 40
 VIEWS = {"From above": [0, 1], "From the side": [0, 2]}
+
+
+class Magnification(NamedTuple):
+    """Of the ellipses; 0 where none are drawn."""
+
+    mics: float
+    sources: float
 
 
 @dataclass(frozen=True)
@@ -44,23 +54,27 @@ class Views:
 
     rows: list[list[Drawing]]
     shown: Scene
-    magnification: float
+    magnification: Magnification
     caption: str
 
 
 @dataclass(frozen=True)
 class _Frame:
-    """The part of space on show, and the size of a view in pixels."""
+    """The part of space on show, and how its views are laid out."""
 
     low: Array
     high: Array
-    width: float
-    tallest: float
+    side_by_side: bool
+    named: bool
 
     @classmethod
-    def around(cls, scene: Scene, width: float, tallest: float) -> _Frame:
+    def around(cls, scene: Scene, side_by_side: bool, named: bool) -> _Frame:
         points = np.vstack([scene.mics.positions, scene.sources.positions])
-        return cls(points.min(axis=0), points.max(axis=0), width, tallest)
+        return cls(points.min(axis=0), points.max(axis=0), side_by_side, named)
+
+    @property
+    def width(self) -> float:
+        return PAGE_WIDTH / 2 if self.side_by_side else PAGE_WIDTH
 
     @property
     def left(self) -> float:
@@ -71,99 +85,90 @@ class _Frame:
     def pixels_per_metre(self) -> float:
         span = np.maximum(self.high - self.low, max(1e-3, 1e-9 * np.abs(self.high).max()))
         across = (self.width - self.left - RIGHT - 2 * PADDING) / span[0]
-        return float(min(across, (self.tallest - 2 * PADDING) / span[1:].max()))
+        tallest = 440 if self.side_by_side else 640
+        return float(min(across, (tallest - 2 * PADDING) / span[1:].max()))
 
 
 def draw_views(scene: Scene) -> Views:
     """The scene must have a microphone. One in two dimensions has no side view."""
+    views = list(VIEWS.items())[: scene.mics.positions.shape[1] - 1]
     whole = replace(scene, sources=scene.near_sources())
-    everything = _Frame.around(whole, PAGE_WIDTH / 2, 400)
+    overview = _Frame.around(whole, side_by_side=True, named=False)
     array_size = np.ptp(scene.mics.positions, axis=0).max()
-    compact = array_size < COMPACT_ARRAY * (everything.high - everything.low).max()
+    compact = array_size < COMPACT_ARRAY * (overview.high - overview.low).max()
     shown = whole
     if compact and not scene.of_sources:
         shown = replace(scene, sources=scene.sources.where(np.zeros(len(scene.sources), bool)))
-    views = dict(list(VIEWS.items())[: scene.mics.positions.shape[1] - 1])
-    wide = len(scene.mics) > MANY_MICS or scene.of_sources
-    frame = (
-        _Frame.around(shown, PAGE_WIDTH, 640) if wide else _Frame.around(shown, PAGE_WIDTH / 2, 440)
+    side_by_side = len(scene.mics) <= MANY_MICS and not scene.of_sources
+    frame = _Frame.around(shown, side_by_side, named=not (compact and scene.of_sources))
+    few_sources = scene.of_sources or len(shown.sources) <= MANY_SOURCES
+    magnification = Magnification(
+        _magnification(shown.mics, frame), _magnification(shown.sources, frame) * few_sources
     )
-    magnification = _magnification(shown, frame.pixels_per_metre)
-    name_mics = not (compact and scene.of_sources)
-    drawings = [
-        _view(shown, frame, *view, magnification, name_mics, not wide) for view in views.items()
-    ]
-    rows = [[drawing] for drawing in drawings] if wide else [drawings]
+    drawings = [_view(shown, frame, title, axes, magnification) for title, axes in views]
+    rows = [drawings] if side_by_side else [[drawing] for drawing in drawings]
     if shown is not whole:
-        titled = [(f"{title}, with the sounds", axes) for title, axes in views.items()]
-        rows.append([_view(whole, everything, *view, 0, False, True) for view in titled])
-    size = "at true size" if magnification == 1 else f"magnified {magnification:,.0f} times"
-    caption = f"Ellipses: 95% uncertainty, {size}."
-    if strays := len(scene.sources) - len(whole.sources):
-        caption += f" Distant sounds outside the picture: {strays}."
-    return Views(rows, shown, magnification, caption)
+        titled = [(f"{title}, with the sounds", axes) for title, axes in views]
+        rows.append([_view(whole, overview, *view, Magnification(0, 0)) for view in titled])
+    return Views(rows, shown, magnification, _caption(magnification, scene, whole))
 
 
-def _has_ellipses(sources: Points) -> bool:
-    return len(sources) <= MOST_SOURCE_ELLIPSES
+def _magnification(points: Points, frame: _Frame) -> float:
+    """A round factor that makes the ellipses visible and keeps most apart; 0 if there are none."""
+    variances = np.diagonal(points.covariances, axis1=1, axis2=2).max(axis=1)
+    variances = variances[np.isfinite(variances) & (variances > 0)]
+    if not len(variances):
+        return 0.0
+    pixels = SIGMAS * np.sqrt(np.percentile(variances, 80)) * frame.pixels_per_metre
+    return round_down(float(np.clip(ELLIPSE_PIXELS / pixels, 1, 1000)))
 
 
-def _magnification(scene: Scene, pixels_per_metre: float) -> float:
-    """A round factor that makes the ellipses visible, and keeps most of them apart."""
-    sizes = [0.0]
-    for points, percentile in [(scene.mics, 90), (scene.sources, 60)]:
-        variances = np.diagonal(points.covariances, axis1=1, axis2=2).max(axis=1)
-        variances = variances[np.isfinite(variances)]
-        if len(variances) and (points is scene.mics or scene.of_sources or _has_ellipses(points)):
-            sizes.append(SIGMAS * np.sqrt(max(np.percentile(variances, percentile), 0)))
-    pixels = max(sizes) * pixels_per_metre
-    return round_down(float(np.clip(ELLIPSE_PIXELS / pixels, 1, 1000))) if pixels else 1.0
+def _caption(magnification: Magnification, scene: Scene, whole: Scene) -> str:
+    sizes = [
+        f"{'at true size' if factor == 1 else f'magnified {factor:.0f} times'} for {kind}"
+        for kind, factor in zip(("microphones", "sounds"), magnification, strict=True)
+        if factor
+    ]
+    caption = f"Ellipses: 95% uncertainty, {', '.join(sizes)}." if sizes else ""
+    strays = len(scene.sources) - len(whole.sources)
+    return caption + f" Too far to show: {strays} of the sounds." * bool(strays)
 
 
 def _view(
-    scene: Scene,
-    frame: _Frame,
-    title: str,
-    axes: list[int],
-    magnification: float,
-    name_mics: bool,
-    same_height: bool,
+    scene: Scene, frame: _Frame, title: str, axes: list[int], magnification: Magnification
 ) -> Drawing:
     scale, spans = frame.pixels_per_metre, frame.high - frame.low
-    span = spans[1:].max() if same_height else spans[axes[1]]
+    span = spans[1:].max() if frame.side_by_side else spans[axes[1]]
     height = max(span * scale + 2 * PADDING, 220, min(7 * len(scene.mics), 420))
     bounds = np.array([frame.left, TOP, frame.width - RIGHT, TOP + height])
     middle, centre = (bounds[:2] + bounds[2:]) / 2, ((frame.low + frame.high) / 2)[axes]
     stretch = scale * np.array([1, -1])
+    mics = middle + stretch * (scene.mics.positions[:, axes] - centre)
+    sources = middle + stretch * (scene.sources.positions[:, axes] - centre)
 
     drawing = Drawing(frame.width, TOP + height + BOTTOM, title)
     drawing.add(Text(frame.left, TOP / 2, title, size=14))
     _grid(drawing, bounds, centre, scale, axes)
-    mics, sources = (
-        middle + stretch * (p.positions[:, axes] - centre) for p in (scene.mics, scene.sources)
-    )
-    few = _has_ellipses(scene.sources)
-    for points, pixels, colour, radius, kind in [
-        (scene.sources, sources, SOURCE, 2.5 if few else 1.5, "event "),
-        (scene.mics, mics, MIC, 3.5, ""),
+    crowd = len(sources) > MANY_SOURCES and not scene.of_sources
+    source_style = (PALE_SOURCE, 1.3) if crowd else (SOURCE, 2.2)
+    for points, pixels, factor, (colour, radius), kind in [
+        (scene.sources, sources, magnification.sources, source_style, "event "),
+        (scene.mics, mics, magnification.mics, (MIC, 3.2), ""),
     ]:
-        is_result = (points is scene.sources) == scene.of_sources
-        if magnification and (is_result or (few and not scene.of_sources)):
-            covariances = points.covariances[:, axes][:, :, axes]
-            outlines = _ellipses(pixels, covariances, magnification * stretch)
-            outlines = np.clip(outlines, bounds[:2], bounds[2:])
-            drawing.add(Lines(outlines, colour, 0.7 if is_result else 0.3, 0.1))
+        if factor:
+            outlines = _ellipses(pixels, points.covariances[:, axes][:, :, axes], factor * stretch)
+            drawing.add(Lines(_within(outlines, bounds), colour, 0.5, 0.1))
         for hollow in (False, True):
             chosen = points.doubtful == hollow
             titles = [kind + name for name in points.where(chosen).names]
             drawing.add(Dots(pixels[chosen], radius, colour, hollow, titles))
 
-    names = [shorten(name) for name in scene.mics.names] if name_mics else []
+    names = [shorten(name) for name in scene.mics.names] if frame.named else []
     named, colours, minor = mics[: len(names)], [INK] * len(names), sources
     if scene.of_sources and len(sources) <= MOST_SOURCE_LABELS:
         named, names = np.vstack([named, sources]), names + scene.sources.names
-        colours, minor = colours + [SOURCE] * len(sources), mics
-    drawing.add(*labels(named, names, colours, bounds, minor[:: len(minor) // 500 + 1]))
+        colours, minor = colours + [DARK_SOURCE] * len(sources), mics
+    drawing.add(*labels(named, names, colours, bounds, minor[:0] if crowd else minor[:500]))
     return drawing
 
 
@@ -197,3 +202,11 @@ def _ellipses(centres: Array, covariances: Array, stretch: Array) -> Array:
     circle = SIGMAS * np.column_stack([np.cos(angles), np.sin(angles)])
     offsets = (circle * np.sqrt(np.maximum(variances, 0))[:, None]) @ directions.transpose(0, 2, 1)
     return centres[known, None] + stretch * offsets
+
+
+def _within(outlines: Array, bounds: Array) -> Array:
+    """Press what lies outside onto the frame, in steps fine enough not to bend what is inside."""
+    if ((outlines < bounds[:2]) | (outlines > bounds[2:])).any() and len(outlines) <= MANY_SOURCES:
+        steps = np.linspace(outlines[:, :-1], outlines[:, 1:], 6, axis=2)
+        outlines = steps.reshape(len(outlines), -1, 2)
+    return np.clip(outlines, bounds[:2], bounds[2:])

@@ -81,10 +81,8 @@ function drawPoints(points, fill, radius) {
   pen.fillStyle = fill;
   for (const [, position, matrix] of points) {
     const at = project(position);
-    if (matrix) {
-      line(at, project([position[0], position[1], low[2]]), fill, 0.25);
-      drawEllipse(at, matrix);
-    }
+    if (radius > 2) line(at, project([position[0], position[1], low[2]]), fill, 0.25);
+    if (matrix) drawEllipse(at, matrix);
     pen.beginPath();
     pen.arc(...at, radius, 0, 2 * Math.PI);
     pen.fill();
@@ -111,6 +109,10 @@ function drawNames() {
     if (!place) return;
     taken.push(place.box);
     if (place.gap > 10) line(spots[k], place.tip, colour("muted"), 0.6);
+    pen.save();
+    Object.assign(pen, { strokeStyle: "white", lineWidth: 3, lineJoin: "round" });
+    pen.strokeText(name, place.box[0] + 1, place.box[1] + 7);
+    pen.restore();
     pen.fillText(name, place.box[0] + 1, place.box[1] + 7);
   });
 }
@@ -118,7 +120,8 @@ function drawNames() {
 function draw() {
   aim();
   drawFloor();
-  drawPoints(sources, colour("source"), sources.length > 100 ? 1.6 : 3);
+  const crowd = sources.length > 100;
+  drawPoints(sources, colour(crowd ? "pale" : "source"), crowd ? 1.6 : 3);
   drawPoints(mics, colour("mic"), 4);
   drawNames();
 }

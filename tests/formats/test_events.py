@@ -1,0 +1,57 @@
+import pytest
+
+from micmap import InputError
+from micmap.formats.tables import read_events
+from micmap.records import Event
+
+RAVEN = (
+    "Selection\tView\tChannel\tBegin Time (s)\tEnd Time (s)\tLow Freq (Hz)\tHigh Freq (Hz)\n"
+    "1\tWaveform 1\t1\t0.5\t1.25\t0.0\t12000.0\n"
+    "1\tSpectrogram 1\t1\t0.5\t1.25\t2000.0\t6500.0\n"
+    "1\tSpectrogram 1\t2\t0.5\t1.25\t2000.0\t6500.0\n"
+    "2\tSpectrogram 1\t1\t3.0\t4.0\t\t\n"
+    "2\tWaveform 1\t1\t3.0\t4.0\t0.0\t12000.0\n"
+)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        RAVEN,
+        "0.500000\t1.250000\tvireo, 2nd\n\\\t2000.000000\t6500.000000\n3.000000\t4.000000\t\n",
+        '0,500000\t1,250000\t"vireo\n\\\t2000,0\t6500,0\n3,000000\t4,000000\t7\n\\\t-1,0\t-1,0\n',
+        "0.5,1.25,2000,6500\n3,4\n",
+        "From,To,F_Low,F_High,Species\n0.5,1.25,2000,6500,REVI\n3,4,NA,NA,REVI\n",
+        "onset (ms),duration (ms),low (kHz),high (kHz)\n500,750,2,6.5\n3000,1000,,\n",
+    ],
+)
+def test_raven_audacity_and_csv_agree(table_file, content):
+    assert read_events(table_file(content)) == [Event(0.5, 1.25, 2000, 6500), Event(3, 4)]
+
+
+def test_point_labels_and_file_order_are_kept(table_file):
+    assert read_events(table_file("5.0\t5.0\tclap\n2.0\t2.0\tclap\n")) == [Event(5, 5), Event(2, 2)]
+
+
+@pytest.mark.parametrize(
+    ("row", "unit"), [("48000,60000,,", "milliseconds or samples"), ("1,2,2,6.5", "kilohertz")]
+)
+def test_another_unit_is_pointed_out(table_file, row, unit):
+    remarks = []
+    read_events(table_file(f"start,end,low,high\n{row}\n"), remarks.append)
+    assert unit in remarks[0]
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        ("start,end\n1,2\n4,3\n", "line 3: the event ends before it starts"),
+        ("start,end,low,high\n1,2,500,100\n", "line 2: the high frequency"),
+        ("start,end\n1,\n", "line 2: column 'end' has no value"),
+        ("when,what\n1,clap\n", "no column is headed 'start'; the header has 'when', 'what'"),
+        ("1,4.5,5\n2,6,6.5\n3,7,8\n", "may be an index"),
+    ],
+)
+def test_refusals(table_file, content, cause):
+    with pytest.raises(InputError, match=cause):
+        read_events(table_file(content))
