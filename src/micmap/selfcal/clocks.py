@@ -12,7 +12,6 @@ from micmap.records import Array, device_of
 from micmap.selfcal.model import DRIFT, OFFSET, masked_median
 
 TYPICAL_DRIFT = 200e-6  # Consumer clocks stay within this; it is the drift's weak prior.
-LARGEST_DRIFT = 1500e-6  # Steeper lines through a column are jumps or junk.
 SHORTEST_DRIFT_SPAN = 5.0  # s; rows closer than this have origins of their own, not real times.
 TREND_LINES = 96  # Trial lines through each column.
 SMALLEST_SPREAD = 1e-3  # m
@@ -78,6 +77,12 @@ class Timeline:
             clocks[:, OFFSET] / self.speed - slowing * self.middle
         )
 
+    def clock_terms(self, rates: Array, origins: Array) -> Array:
+        """The inverse of `rates_and_origins`."""
+        slowing = 1 - 1 / rates
+        offsets = self.speed * ((origins - self.columns) / rates + slowing * self.middle)
+        return np.stack([offsets, slowing * self.drift_unit], axis=1)
+
 
 def _device_medians(values: Array, mask: Array, devices: Array) -> Array:
     by_mic = masked_median(values, mask, axis=0)
@@ -101,10 +106,10 @@ def rough_trend(ranges: Array, heard: Array, time: Array | None) -> Trend:
         left = ranges - masked_median(ranges - line, heard, axis=1)[:, None]
         if time is None:
             clocks[:, OFFSET] = masked_median(left, heard, axis=0)
-            line = line * 0 + clocks[:, OFFSET]
+            line = np.broadcast_to(clocks[:, OFFSET], ranges.shape)
         else:
             for mic in np.flatnonzero(heard.any(axis=0)):
-                clocks[mic] = _majority_line(time[heard[:, mic], mic], left[heard[:, mic], mic])
+                clocks[mic] = majority_line(time[heard[:, mic], mic], left[heard[:, mic], mic])
             line = clocks[:, OFFSET] + clocks[:, DRIFT] * time
     centred = (left - line) * heard
     spread = MAD_TO_STD * float(np.median(np.abs(centred[heard])))
@@ -112,7 +117,7 @@ def rough_trend(ranges: Array, heard: Array, time: Array | None) -> Trend:
     return Trend(clocks, spread, centred)
 
 
-def _majority_line(time: Array, values: Array) -> Array:
+def majority_line(time: Array, values: Array) -> Array:
     """The line through most of the points, which a jump or junk does not tilt."""
     first, second = np.random.default_rng(0).integers(len(time), size=(2, TREND_LINES))
     order = np.argsort(time)

@@ -11,7 +11,8 @@ import numpy as np
 
 from micmap.records import Array
 from micmap.selfcal.model import SOURCE_UNKNOWNS, Problem, State
-from micmap.selfcal.refinement import Loss, refine
+from micmap.selfcal.refinement import Loss, refine, tie_misfits
+from micmap.selfcal.resection import resect
 from micmap.selfcal.uncertainty import Linearised
 
 NOISE_FLOOR = 1e-6  # m; closer than this, a fit is exact.
@@ -20,6 +21,8 @@ GATE = 5.0  # Standard deviations from what the other arrivals predict, beyond w
 OUTLIER_SHARE = 0.15  # Expected beforehand; the ranking of solutions barely depends on it.
 LATE_SHARE = 0.8  # Of the outliers: echoes come late.
 CHANCE_WIDTH = 4.0  # Spreads; the range over which an unexplained arrival may fall.
+SETTLE_ROUNDS = 6
+SETTLE_REACH = 15.0  # Spreads; keeps junk from running off, and hardly pulls on the rest.
 POLISH_ROUNDS = 4
 
 
@@ -42,12 +45,16 @@ def weigh(problem: Problem, state: State) -> Candidate:
     residuals, root = problem.residuals(state)[heard], np.sqrt(problem.weights[heard])
     chance = 2 * OUTLIER_SHARE * np.where(residuals > 0, LATE_SHARE, 1 - LATE_SHARE)
     squares = (root * residuals) ** 2 / 4
+    strain = 0.0
+    if problem.live_ties:
+        strain = problem.ties.weight * (tie_misfits(problem, state.take(None))[0] ** 2).sum() / 2
 
     def evidence(noises: Array) -> Array:
         peak = (1 - OUTLIER_SHARE) * 0.375 * CHANCE_WIDTH * problem.spread / noises
         tail = 1 + squares / noises[:, None] ** 2
         ratios = peak[:, None] * root / (tail * tail * np.sqrt(tail)) + chance
-        return np.log(ratios).sum(axis=1) - problem.unknowns * np.log(peak + OUTLIER_SHARE)
+        charge = problem.unknowns * np.log(peak + OUTLIER_SHARE) + strain / noises**2
+        return np.log(ratios).sum(axis=1) - charge
 
     noises = np.exp(np.linspace(math.log(NOISE_FLOOR), math.log(problem.spread), 20))
     noises = noises[evidence(noises).argmax()] * np.exp(np.linspace(-0.6, 0.6, 13))
@@ -58,6 +65,23 @@ def weigh(problem: Problem, state: State) -> Candidate:
 
 def refine_one(problem: Problem, state: State, loss: Loss, steps: int) -> State:
     return refine(problem, state.take(None), loss, steps, damping=1e-5).take(0)
+
+
+def settle(problem: Problem, state: State, rng: np.random.Generator) -> Candidate:
+    """Free stuck points and follow the noise level down, for as long as the evidence grows.
+
+    A loose fit makes its own residuals look like noise, so every other round is stricter.
+    """
+    best = weigh(problem, state)
+    for turn in range(SETTLE_ROUNDS):
+        loss = Loss(KNEE * best.noise / (1 if turn % 2 else 2), early=2, reach=SETTLE_REACH)
+        moved = resect(problem, best.state, loss, rng)
+        found = weigh(problem, refine_one(problem, moved, loss, 10))
+        gain = found.evidence - best.evidence
+        best = found if gain > 0 else best
+        if best.noise <= NOISE_FLOOR or (turn and gain < 2 + 0.005 * best.evidence):
+            break
+    return best
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,7 +117,7 @@ class Fit:
 
     @cached_property
     def linearised(self) -> Linearised:
-        return Linearised(self.kept, self.state, self.robust_weights, self.noise)
+        return Linearised(self.kept, self.state, self.robust_weights)
 
     @cached_property
     def evidence(self) -> float:
@@ -115,14 +139,15 @@ class Fit:
         return self.residuals / room / np.sqrt(variances)
 
 
-def polish(problem: Problem, state: State, noise: float) -> Fit | None:
+def polish(problem: Problem, state: State, noise: float, used: Array | None = None) -> Fit | None:
     """Sort out the outliers and converge; None if nothing holds together.
 
     Raw residuals understate the noise, and most where the fit leans on an arrival, so both the
     noise and the outliers are judged by each arrival's leave-one-out residual.
     """
-    near = np.abs(problem.residuals(state)) * np.sqrt(problem.weights) < 2 * GATE * noise
-    used = _supported(problem, near & (problem.weights > 0), noise)
+    if used is None:
+        near = np.abs(problem.residuals(state)) * np.sqrt(problem.weights) < 2 * GATE * noise
+        used = _supported(problem, near & (problem.weights > 0), noise)
     for remaining in reversed(range(POLISH_ROUNDS)):
         kept = problem.only(used)
         if not used.any() or kept.spare_equations < 1:

@@ -32,7 +32,7 @@ def listing(names: Sequence[object]) -> str:
 
 def span(points: Array) -> int:
     """0 for a point, 1 for a line, 2 for a plane, 3 for a solid."""
-    extents = principal_axes(points)[1]
+    extents = principal_axes(points)[1] if len(points) else np.zeros(3)
     return int((extents > FLAT_SHARE * extents[0]).sum())
 
 

@@ -14,11 +14,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from micmap.geometry import distances
 from micmap.records import Array
 
 OFFSET, DRIFT, FIRST_JUMP = 0, 1, 2  # The terms of a clock.
 SOURCE_UNKNOWNS = 4  # A position and an emission time.
-TAPE_TOLERANCE = 0.002  # m; what a careful measurement of an anchor or a distance achieves.
+TIE_WEIGHT = 25.0  # Times an arrival's: as good as exact, and stiffer ties only slow the descent.
 
 
 class State(NamedTuple):
@@ -34,8 +35,22 @@ class State(NamedTuple):
         """Some of the candidates; `None` makes a batch of one."""
         return State(*(part[index] for part in self))
 
+    def part(self, events: Array, mics: Array) -> State:
+        """Of one candidate, the events and microphones of two masks."""
+        return State(
+            self.mics[mics],
+            self.clocks[mics],
+            self.sources[events],
+            self.emissions[events],
+            self.stretch,
+        )
+
     def copy(self) -> State:
         return State(*(np.array(part) for part in self))
+
+    @staticmethod
+    def join(batches: Sequence[State]) -> State:
+        return State(*(np.concatenate(parts) for parts in zip(*batches, strict=True)))
 
     @staticmethod
     def stack(states: Sequence[State]) -> State:
@@ -50,7 +65,7 @@ class Ties:
     anchors: Array = field(default_factory=lambda: np.zeros((0, 3)))
     pairs: Array = field(default_factory=lambda: np.zeros((0, 2), int))
     lengths: Array = field(default_factory=lambda: np.zeros(0))
-    tolerance: float = TAPE_TOLERANCE
+    weight: float = TIE_WEIGHT
     fit_stretch: bool = False
 
     def __bool__(self) -> bool:
@@ -73,6 +88,10 @@ class Ties:
         by_anchors = max(count - 1, dimensions * count - rigid_freedoms(dimensions), 0)
         by_distances = int((~np.isin(self.pairs, self.anchored).all(axis=1)).sum())
         return by_anchors + by_distances
+
+
+def diameter(points: Array) -> float:
+    return float(distances(points, points).max())
 
 
 def rigid_freedoms(dimensions: int) -> int:
@@ -124,8 +143,9 @@ class Problem:
         """
         members = self.devices[:, None] == np.unique(self.devices[self.live_mics])
         members = members & self.live_mics[:, None]
-        shared = members / np.sqrt(members.sum(axis=0))
-        contrasts = shared @ np.linalg.svd(np.ones((1, shared.shape[1])))[2][1:].T
+        sizes = np.sqrt(members.sum(axis=0))
+        shared = members / sizes
+        contrasts = shared @ np.linalg.svd(sizes[None])[2][1:].T
         steps = (self.basis[:, FIRST_JUMP:] * self.weights[:, None]).any(axis=0)
         jumps = [shared[:, stepping @ members] for stepping in steps]
         if not (self.drift_prior or jumps):
@@ -176,6 +196,9 @@ class Problem:
         """The same problem with the arrivals of a mask alone."""
         return replace(self, weights=self.weights * used)
 
+    def untied(self) -> Problem:
+        return replace(self, ties=Ties())
+
     def part(self, events: Array, mics: Array) -> Problem:
         """The smaller problem of the events and microphones of two masks."""
         ties, number = self.ties.among(mics), np.cumsum(mics) - 1
@@ -190,15 +213,27 @@ class Problem:
 
     def allowed(self, state: State) -> State:
         """The nearest state that shares its clocks, and is flat, as this problem demands."""
-        same = (self.devices[:, None] == self.devices) * (self.weights.sum(axis=0) + 1e-9)
+        maps = self.clock_maps
+        same = (self.devices[:, None] == self.devices) * (self.live_mics + 1e-30)
         clocks = same / same.sum(axis=1, keepdims=True) @ state.clocks
-        clocks[..., DRIFT] *= bool(self.drift_prior)
+        drifts = clocks[..., DRIFT].copy()
+        clocks[..., DRIFT] = drifts @ maps[DRIFT] @ maps[DRIFT].T if self.drift_prior else 0
+        common = (drifts - clocks[..., DRIFT])[..., self.live_mics].mean(axis=-1, keepdims=True)
+        emissions = state.emissions + common * self.event_times
         mics = state.mics * (np.arange(state.mics.shape[-1]) != 2) if self.planar else state.mics
-        return state._replace(mics=mics, clocks=clocks)
+        return state._replace(mics=mics, clocks=clocks, emissions=emissions)
+
+    @cached_property
+    def event_times(self) -> Array:
+        """From about -1 to 1."""
+        return masked_median(self.basis[:, DRIFT], self.weights > 0, axis=1)
 
     def clock_ranges(self, clocks: Array) -> Array:
         """What the clocks add to each arrival."""
-        return (self.basis * clocks.swapaxes(-1, -2)[..., None, :, :]).sum(axis=-2)
+        total = clocks[..., None, :, OFFSET]
+        for term in range(DRIFT, self.basis.shape[1]):
+            total = total + self.basis[:, term] * clocks[..., None, :, term]
+        return total
 
     def residuals(self, state: State) -> Array:
         """Measured minus fitted: an echo is positive."""

@@ -13,39 +13,38 @@ import numpy as np
 from micmap.records import Array
 from micmap.selfcal.model import DRIFT, Problem, State, separations
 
-STIFFEST_TIE = 100.0  # Times an arrival's weight; stiffer ties only slow the descent.
-PRIOR_NOISE_FLOOR = 1e-5  # m; keeps ties and priors above rounding error on exact tables.
+STRETCHES = (0.8, 1.25)  # The speed of sound may be this far from the one assumed.
 LEAST_DAMPING = 1e-10  # Enough to hide the free choice of frame.
 MOST_DAMPING = 1e6
 
 
 class Loss(NamedTuple):
-    """`scale² log(1 + weight r² / scale²)` for each arrival, and weak priors."""
+    """`scale² log(1 + weight r² / scale²)` for each arrival, and weak priors.
 
-    scale: float | Array  # m; one for all candidates, or one each
-    early: float = 1.0  # Times the scale for early arrivals, which no echo explains.
-    reach: float = 1e4  # Spreads from the origin at which a point costs as much as an outlier.
-    squeeze: float = 0.0  # The weight of coordinates beyond the third.
+    Each field is one number for all candidates, or one for each.
+    """
 
-    def scale_squared(self, residuals: Array, scale: Array) -> Array:
-        return scale**2 if self.early == 1 else scale**2 * np.where(residuals < 0, self.early**2, 1)
+    scale: float | Array  # m
+    early: float | Array = 1.0  # Times the scale for early arrivals, which no echo explains.
+    reach: float | Array = 1e4  # Spreads from the origin at which a point costs one scale².
+    squeeze: float | Array = 0.0  # The weight of coordinates beyond the third.
 
 
 class Priors(NamedTuple):
-    """Weights beside that of an arrival, a row for each candidate."""
+    """A loss spelt out for each candidate. Weights are beside that of an arrival."""
 
+    late: Array  # (candidates, 1, 1), the squared scale
+    early: Array
     position: Array  # (candidates, dimensions)
-    drift: Array
-    tie: Array
+    drift: Array  # (candidates,)
 
     @classmethod
-    def of(cls, problem: Problem, loss: Loss, scale: Array, dimensions: int) -> Priors:
-        extra = loss.squeeze * (np.arange(dimensions) >= 3)
-        position = (scale[:, None] / (loss.reach * problem.spread)) ** 2 + extra
-        floored = np.maximum(scale, PRIOR_NOISE_FLOOR)
-        drift = (scale / problem.drift_prior) ** 2 / 4 if problem.drift_prior else 0 * scale
-        tie = np.minimum((floored / problem.ties.tolerance) ** 2 / 4, STIFFEST_TIE)
-        return cls(position, drift, tie)
+    def of(cls, problem: Problem, loss: Loss, states: State) -> Priors:
+        batch, _, axes = states.mics.shape
+        scale, early, reach, squeeze = (np.broadcast_to(field, batch)[:, None] for field in loss)
+        position = (scale / (reach * problem.spread)) ** 2 + squeeze * (np.arange(axes) >= 3)
+        drift = (scale[:, 0] / (2 * problem.drift_prior or np.inf)) ** 2
+        return cls(scale[:, None] ** 2, (scale * early)[:, None] ** 2, position, drift)
 
 
 def tie_misfits(problem: Problem, state: State) -> tuple[Array, Array]:
@@ -129,24 +128,20 @@ def _inverse_cholesky(blocks: Array) -> Array:
 
 def objective(problem: Problem, state: State, loss: Loss) -> Array:
     """What `refine` minimises, for each candidate of a batch."""
-    scale = np.broadcast_to(loss.scale, state.stretch.shape)
-    priors = Priors.of(problem, loss, scale, state.mics.shape[-1])
-    return _evaluate(problem, state, loss, scale, priors)[0]
+    return _evaluate(problem, state, Priors.of(problem, loss, state))[0]
 
 
-def _evaluate(
-    problem: Problem, state: State, loss: Loss, scale: Array, priors: Priors
-) -> tuple[Array, Array, Array]:
+def _evaluate(problem: Problem, state: State, priors: Priors) -> tuple[Array, Array, Array]:
     """The cost, the residuals, and the weights of the equivalent least-squares problem."""
     residuals = problem.residuals(state)
-    knee = loss.scale_squared(residuals, scale[:, None, None])
+    knee = np.where(residuals < 0, priors.early, priors.late)
     excess = problem.weights * residuals**2 / knee
     cost = (knee * np.log1p(excess)).sum(axis=(1, 2))
     radii = (state.mics**2).sum(axis=1) + (state.sources**2).sum(axis=1)
     cost += (priors.position * radii).sum(axis=1)
     cost += priors.drift * (state.clocks[..., DRIFT] ** 2).sum(axis=1)
     if problem.live_ties:
-        cost += priors.tie * (tie_misfits(problem, state)[0] ** 2).sum(axis=1)
+        cost += problem.ties.weight * (tie_misfits(problem, state)[0] ** 2).sum(axis=1)
     return cost, residuals, problem.weights / (1 + excess)
 
 
@@ -184,8 +179,8 @@ def _step(
     matrix[:, diagonal, diagonal] += damping[:, None]
     if problem.live_ties:
         misfits, jacobian = tie_misfits(problem, state)
-        matrix += priors.tie[:, None, None] * (jacobian.swapaxes(1, 2) @ jacobian)
-        target -= priors.tie[:, None] * (misfits[:, None] @ jacobian)[:, 0]
+        matrix += problem.ties.weight * (jacobian.swapaxes(1, 2) @ jacobian)
+        target -= problem.ties.weight * (misfits[:, None] @ jacobian)[:, 0]
 
     move = free @ np.linalg.solve(free.T @ matrix @ free, (target @ free)[..., None])
     own = own - (coupling @ move[:, :-1]).reshape(own.shape)
@@ -198,7 +193,7 @@ def _step(
         clocks,
         state.sources + own[..., :axes],
         state.emissions + own[..., axes],
-        state.stretch + move[:, -1, 0],
+        np.clip(state.stretch + move[:, -1, 0], *STRETCHES),
     )
 
 
@@ -214,24 +209,23 @@ def refine(
     result = problem.allowed(states).copy()
     batch, _, axes = result.mics.shape
     free = problem.free_map(axes)
-    scale = np.broadcast_to(loss.scale, batch)
-    priors = Priors.of(problem, loss, scale, axes)
+    priors = Priors.of(problem, loss, result)
     state, active, dampings = result.copy(), np.arange(batch), np.full(batch, damping)
-    cost, residuals, weights = _evaluate(problem, state, loss, scale, priors)
+    cost, residuals, weights = _evaluate(problem, state, priors)
     for _ in range(steps):
         trial = _step(problem, state, residuals, weights, priors, dampings, free)
-        outcome = _evaluate(problem, trial, loss, scale, priors)
+        outcome = _evaluate(problem, trial, priors)
         gain = cost - outcome[0]
         better = gain > 0
         for old, new in zip((*state, cost, residuals, weights), (*trial, *outcome), strict=True):
             old[better] = new[better]
-        going = ~(np.abs(gain) < tolerance * scale**2) & (dampings < MOST_DAMPING)
+        going = ~(np.abs(gain) < tolerance * priors.late[:, 0, 0]) & (dampings < MOST_DAMPING)
         dampings = np.maximum(dampings * np.where(better, 0.25, 8.0), LEAST_DAMPING)
         if not going.all():
             for whole, part in zip(result, state, strict=True):
                 whole[active] = part
             state, priors = state.take(going), Priors(*(part[going] for part in priors))
-            active, dampings, scale = active[going], dampings[going], scale[going]
+            active, dampings = active[going], dampings[going]
             cost, residuals, weights = cost[going], residuals[going], weights[going]
             if not len(active):
                 break

@@ -18,6 +18,7 @@ from micmap.selfcal.refinement import Loss
 DRAWS = 24  # Sets of four a point; with 30% outliers, one is clean 99% of the time.
 POLISHED = 2  # The best proposals that are refined, beside the present place and its mirror image.
 POLISH_STEPS = 4
+EVENTS_AT_ONCE = 128  # Bounds the memory that the proposals take.
 CHANNELS_THAT_HOLD_A_CLOCK = 3  # With this many, the others keep a moved channel's clock in place.
 
 
@@ -65,11 +66,14 @@ def from_four(known: Array, ranges: Array, rng: np.random.Generator) -> Array:
     return first + point[..., None, :] + along[..., None] * direction[..., None, :]
 
 
+def _knees(loss: Loss, residuals: Array) -> Array:
+    return np.where(residuals < 0, (loss.early * loss.scale) ** 2, loss.scale**2)
+
+
 def _costs(view: View, loss: Loss, positions: Array, residuals: Array) -> Array:
-    scale = np.asarray(loss.scale)
-    knee = loss.scale_squared(residuals, scale)
+    knee = _knees(loss, residuals)
     misfit = (knee * np.log1p(view.weights[:, None] * residuals**2 / knee)).sum(axis=-1)
-    return misfit + (scale / view.reach) ** 2 * np.einsum("phk,phk->ph", positions, positions)
+    return misfit + (loss.scale / view.reach) ** 2 * np.einsum("phk,phk->ph", positions, positions)
 
 
 def _paths(view: View, positions: Array) -> Array:
@@ -88,7 +92,7 @@ def _polish(view: View, loss: Loss, positions: Array, terms: Array) -> Proposals
     costs = _costs(view, loss, positions, residuals)
     damping = np.full(costs.shape, 1e-4)
     for _ in range(POLISH_STEPS):
-        knee = loss.scale_squared(residuals, np.asarray(loss.scale))
+        knee = _knees(loss, residuals)
         weights = view.weights[:, None] / (1 + view.weights[:, None] * residuals**2 / knee)
         vectors = (positions[..., None] - view.known.T) * view.axes[:, None]
         slopes[:, :, :3] = vectors / paths[:, :, None]
@@ -126,7 +130,7 @@ def propose(
     residuals = view.ranges[:, None] - _paths(view, drawn) - constants[..., None]
     best = np.argsort(_costs(view, loss, drawn, residuals), axis=1)[:, :POLISHED]
 
-    centre, _, axes = principal_axes(view.known[heard.any(axis=0)])
+    centre, _, axes = principal_axes(view.known[heard.any(axis=0) | ~heard.any()])
     mirrored = (present - 2 * np.outer((present - centre) @ axes[2], axes[2])) * view.axes
     positions = np.concatenate([present[:, None], mirrored[:, None], drawn[rows, best]], axis=1)
     terms = np.zeros((*positions.shape[:2], view.basis.shape[1]))
@@ -138,37 +142,53 @@ def propose(
 
 def source_view(problem: Problem, state: State, loss: Loss) -> View:
     ranges = problem.ranges - problem.clock_ranges(state.clocks) - state.emissions[:, None]
-    ones = np.ones_like(ranges[:, None])
-    return View(state.mics, ranges, problem.weights, ones, np.ones(3), loss.reach * problem.spread)
+    ones, reach = np.ones_like(ranges[:, None]), float(loss.reach) * problem.spread
+    return View(state.mics, ranges, problem.weights, ones, np.ones(3), reach)
 
 
-def mic_view(problem: Problem, state: State, loss: Loss) -> View:
-    ranges = source_view(problem, state, loss).ranges.T
-    channels = (problem.devices[:, None] == problem.devices).sum(axis=1)
+def mic_view(problem: Problem, state: State, loss: Loss, held: Array | None = None) -> View:
+    """`held` marks the microphones whose clocks must stay as they are."""
+    seen = source_view(problem, state, loss)
+    if held is None:
+        channels = (problem.devices[:, None] == problem.devices).sum(axis=1)
+        held = channels >= CHANNELS_THAT_HOLD_A_CLOCK
     terms = [OFFSET, DRIFT] if problem.drift_prior else [OFFSET]
-    basis = problem.basis[:, terms].T * (channels < CHANNELS_THAT_HOLD_A_CLOCK)[:, None, None]
+    basis = problem.basis[:, terms].T * ~held[:, None, None]
     axes = 1.0 * (np.arange(3) < problem.mic_dimensions)
-    return View(state.sources, ranges, problem.weights.T, basis, axes, loss.reach * problem.spread)
+    return View(state.sources, seen.ranges.T, problem.weights.T, basis, axes, seen.reach)
 
 
-def resect_sources(
-    problem: Problem, state: State, loss: Loss, rng: np.random.Generator, draws: int = DRAWS
-) -> State:
+def resect_sources(problem: Problem, state: State, loss: Loss, rng: np.random.Generator) -> State:
     """Move every source to the best place found for it."""
-    found = propose(source_view(problem, state, loss), state.sources, loss, rng, draws)
-    sources, terms = found.pick(found.costs.argmin(axis=1))
-    return state._replace(sources=sources, emissions=state.emissions + terms[:, 0])
+    view, sources, emissions = source_view(problem, state, loss), [], []
+    for first in range(0, len(state.sources), EVENTS_AT_ONCE):
+        rows = slice(first, first + EVENTS_AT_ONCE)
+        block = view._replace(
+            ranges=view.ranges[rows], weights=view.weights[rows], basis=view.basis[rows]
+        )
+        found = propose(block, state.sources[rows], loss, rng)
+        positions, terms = found.pick(found.costs.argmin(axis=1))
+        sources.append(positions)
+        emissions.append(state.emissions[rows] + terms[:, 0])
+    return state._replace(sources=np.concatenate(sources), emissions=np.concatenate(emissions))
 
 
 def resect_mics(
-    problem: Problem, state: State, loss: Loss, rng: np.random.Generator, draws: int = DRAWS
+    problem: Problem, state: State, loss: Loss, rng: np.random.Generator, held: Array | None = None
 ) -> State:
     """Move every microphone but the anchors to the best place found for it, with its clock."""
-    found = propose(mic_view(problem, state, loss), state.mics, loss, rng, draws)
-    choice = found.costs.argmin(axis=1)
-    choice[problem.ties.anchored] = 0
-    mics, terms = found.pick(choice)
-    mics[problem.ties.anchored] = state.mics[problem.ties.anchored]
+    found = propose(mic_view(problem, state, loss, held), state.mics, loss, rng)
+    mics, terms = found.pick(found.costs.argmin(axis=1))
+    anchored = problem.ties.anchored
+    mics[anchored], terms[anchored] = state.mics[anchored], 0
+    # A device's clock follows the channel that fits best, so that a junk channel harms no other.
+    misfits = found.costs.min(axis=1) / np.maximum((problem.weights > 0).sum(axis=0), 1)
+    siblings = (problem.devices[:, None] == problem.devices) & problem.live_mics
+    leaders = np.where(siblings, misfits, np.inf).argmin(axis=1)
     clocks = state.clocks.copy()
-    clocks[:, : terms.shape[1]] += terms
+    clocks[:, : terms.shape[1]] += terms[leaders]
     return state._replace(mics=mics, clocks=clocks)
+
+
+def resect(problem: Problem, state: State, loss: Loss, rng: np.random.Generator) -> State:
+    return resect_mics(problem, resect_sources(problem, state, loss, rng), loss, rng)

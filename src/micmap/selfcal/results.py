@@ -12,7 +12,7 @@ from micmap.selfcal.clocks import Timeline
 from micmap.selfcal.fitting import Fit
 from micmap.selfcal.knowledge import span
 from micmap.selfcal.model import DRIFT, FIRST_JUMP, OFFSET, principal_axes
-from micmap.selfcal.uncertainty import Linearised
+from micmap.selfcal.scrutiny import Support
 
 
 def canonical_frame(mics: Array, sources: Array) -> RigidMotion:
@@ -51,14 +51,10 @@ def _blank(values: Array, live: Array) -> Array:
 
 
 def describe(
-    fit: Fit,
-    linear: Linearised,
-    noise: float,
-    arrivals: Arrivals,
-    timeline: Timeline,
-    to_world: RigidMotion,
+    support: Support, arrivals: Arrivals, timeline: Timeline, to_world: RigidMotion
 ) -> Calibration:
-    """All the figures of a result, with covariances from `linear` and `noise`; no verdict yet."""
+    """All the figures of a result; no verdict yet."""
+    fit, linear, noise = support.fit, support.linearised, support.noise
     state, live_mics, live_events = fit.state, fit.kept.live_mics, fit.kept.live_events
     stretch, speed = float(state.stretch), timeline.speed
     fold = np.ones_like(state.sources)
@@ -89,7 +85,7 @@ def describe(
         mic_covariances=turned(linear.mic_covariances(), live_mics),
         source_positions=_blank(frame.apply(sources), live_events),
         source_covariances=turned(
-            linear.source_covariances() * fold[:, None] * fold[:, :, None], live_events
+            fit.linearised.source_covariances() * fold[:, None] * fold[:, :, None], live_events
         ),
         emission_times=_blank(emitted, live_events),
         clock_offsets=_blank(origins - relative * origins[reference], live_mics),

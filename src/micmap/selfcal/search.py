@@ -2,42 +2,56 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import replace
 
 import numpy as np
 
+from micmap.errors import InputError
 from micmap.geometry import aligned_errors
-from micmap.selfcal.fitting import KNEE, Candidate, refine_one, weigh
-from micmap.selfcal.model import Problem, State
+from micmap.records import Array, Progress, no_progress
+from micmap.selfcal.factoring import low_rank_chain
+from micmap.selfcal.fitting import NOISE_FLOOR, Candidate, settle, weigh
+from micmap.selfcal.growing import complete_part, fullest_part, grow
+from micmap.selfcal.model import DRIFT, Problem, State
 from micmap.selfcal.refinement import Loss, objective, refine
-from micmap.selfcal.resection import resect_mics, resect_sources
 from micmap.selfcal.starts import Starter
 
+STAGE = "Searching for the geometry"
+MOST_ROUNDS = 24
+ARRIVALS_A_ROUND = (
+    2400  # Starts times arrivals; small tables need more starts, and can afford them.
+)
+BATCHES = (6, 24)  # The fewest and the most starts in a round.
+CORE = (40, 20)  # The events and microphones that a large table is searched on.
 
-def resect(problem: Problem, state: State, loss: Loss, rng: np.random.Generator) -> State:
-    return resect_mics(problem, resect_sources(problem, state, loss, rng), loss, rng)
+# The loss narrows in stages: its scale in spreads, the least reach, and the steps taken.
+ANNEALING = ((0.3, 0.0, 10), (0.1, 0.0, 7), (0.04, 0.0, 6), (0.025, 1.5, 6), (0.01, 4.0, 6))
+REACHES = (0.4, 1.0, 3.0)  # A tight rein suits many outliers, and a loose one few equations.
+EARLY = (1.5, 3.0, 8.0)  # No one value suits every mix of early and late outliers.
+
+STRONG_EVIDENCE = 50.0  # Wrong solutions of small or junk tables stay below this.
+TIGHT = 0.01  # Spreads of noise; wrong solutions of large tables are nearly always looser.
+CLEAN_SHARE = 0.03  # Of outliers
+SAME_PLACE = 0.03  # Spreads
+
+# Wang's chain: the side of the block that it runs on, its starts, and their iterations.
+LOW_RANK_ALONE = (15, 16, 60)
+LOW_RANK_BESIDE = (12, 2, 15)  # It rarely wins on noisy tables, so it must cost little.
+LOW_RANK_LEAST = 6  # Below this side the paper found no convergence.
+LONGEST_PATH = 5.0  # Spreads
 
 
-def settle(problem: Problem, state: State, rng: np.random.Generator) -> Candidate:
-    best = weigh(problem, state)
-    for _ in range(5):
-        loss = Loss(KNEE * best.noise, 1.5, 10)
-        found = weigh(
-            problem, refine_one(problem, resect(problem, best.state, loss, rng), loss, 12)
-        )
-        gain = found.evidence - best.evidence
-        best = found if gain > 0 else best
-        if gain < 2:
-            break
-    return best
-
-
-@dataclass
 class Search:
-    problem: Problem
-    rng: np.random.Generator
-    found: list[Candidate] = field(default_factory=list)
-    starts: int = 0
+    """The solutions found for one problem, which are kept so that rivals can be told."""
+
+    def __init__(self, problem: Problem, method: str, rng: np.random.Generator) -> None:
+        self.whole, self.method, self.rng = problem, method, rng
+        self.events, self.mics = _core(problem, rng)
+        self.problem = problem.part(self.events, self.mics)
+        self.starter = Starter(self.problem, rng)
+        self.batch = int(np.clip(ARRIVALS_A_ROUND // self.problem.weights.size, *BATCHES))
+        self.found: list[Candidate] = []
+        self.endings: list[Array] = []  # The microphones that each start ended with.
 
     @property
     def best(self) -> Candidate:
@@ -45,23 +59,127 @@ class Search:
 
     @property
     def times_found(self) -> int:
-        best, size = self.best.state.mics, self.problem.spread
-        return sum(np.median(aligned_errors(c.state.mics, best)) < 0.02 * size for c in self.found)
+        best = self.best
+        near = max(SAME_PLACE * self.problem.spread, 6 * best.noise)
+        errors = (np.median(aligned_errors(mics, best.state.mics)) for mics in self.endings)
+        return int(sum(error < near for error in errors))
 
-    def run(self) -> None:
-        p = self.problem
-        starter = Starter(p, self.rng)
-        for k in range(10):
-            loss = Loss(0.3 * p.spread, 3, 3 if k % 2 else 1)
-            s = starter.lifted(4, loss, 0.5)
-            s = State(*map(np.concatenate, zip(s, starter.scattered(4), strict=True)))
-            s = refine(p, s, loss, 12, damping=0.1)
-            for f in (0.12, 0.05, 0.02):
-                loss = loss._replace(scale=f * p.spread)
-                s = refine(p, s, loss, 6)
-            self.starts += 8
-            self.found += [
-                settle(p, s.take(b), self.rng) for b in objective(p, s, loss).argsort()[:2]
-            ]
-            if self.times_found > 1 and self.best.evidence > 50:
+    @property
+    def convincing(self) -> bool:
+        best = self.best
+        return best.evidence > STRONG_EVIDENCE and best.noise < TIGHT * self.problem.spread
+
+    def run(self, progress: Progress = no_progress, rounds: int = MOST_ROUNDS) -> None:
+        stale = 0
+        for done in range(rounds):
+            progress(STAGE, done, rounds)
+            before = self.best.evidence if self.found else -np.inf
+            self._round(done)
+            gain = self.best.evidence - before
+            stale = 0 if gain > 3 + 0.01 * abs(self.best.evidence) else stale + 1
+            if stale >= self._patience() and (self._exact() or self.times_found > 1):
                 break
+        progress(STAGE, rounds, rounds)
+
+    def grown(self, candidate: Candidate) -> Candidate:
+        """A solution for the whole table."""
+        if self.events.all() and self.mics.all():
+            return candidate
+        state = grow(self.whole, candidate.state, self.events, self.mics, candidate.noise, self.rng)
+        return settle(self.whole, state, self.rng)
+
+    def _exact(self) -> bool:
+        return self.best.noise <= NOISE_FLOOR and self._outlier_share() == 0
+
+    def _outlier_share(self) -> float:
+        best, weights = self.best, self.problem.weights
+        misses = np.abs(self.problem.residuals(best.state)) * np.sqrt(weights)
+        return float(np.mean(misses[weights > 0] > 6 * best.noise))
+
+    def _patience(self) -> int:
+        """The rounds without progress after which the best solution is accepted."""
+        if self._exact():
+            return int(self.problem.spare_equations < 5) * 4
+        if self.convincing:
+            return 1 if self._outlier_share() < CLEAN_SHARE else 3
+        return 6 if self.best.evidence > STRONG_EVIDENCE else MOST_ROUNDS
+
+    def _round(self, done: int) -> None:
+        if self.method == "low-rank":
+            states = self._low_rank(*LOW_RANK_ALONE)
+            if states is None:
+                raise InputError(
+                    f"the low-rank method needs {LOW_RANK_LEAST} microphones that all heard the "
+                    f"same {LOW_RANK_LEAST} events; use the method auto"
+                )
+            self._finish(self._anneal(states, 1, reach=10.0), 1)
+        elif done == 0 or done % (3 if self.best.evidence > STRONG_EVIDENCE else 2) == 0:
+            self._finish(self._anneal(self._fresh(first=not done), 0), 1)
+        else:
+            parent = self.found[-1] if done % 6 == 4 else self.best
+            self._finish(self._anneal(self.starter.shaken(parent.state, self.batch), 1), 1)
+
+    def _fresh(self, first: bool) -> State:
+        if not first:
+            return self.starter.scattered(self.batch)
+        share, loss = self.batch // 3, Loss(ANNEALING[0][0] * self.problem.spread, 3.0, 2.0)
+        batches = [
+            self.starter.lifted(share, loss),
+            self.starter.factored(share, 3, jitter=1.5),
+            self.starter.scattered(share),
+        ]
+        if self.method == "auto" and (chain := self._low_rank(*LOW_RANK_BESIDE)) is not None:
+            batches.append(chain)
+        return State.join(batches)
+
+    def _low_rank(self, side: int, starts: int, iterations: int) -> State | None:
+        """Wang's chain on a block without gaps, as a batch of one."""
+        problem = self.problem
+        events, mics = complete_part(problem, side, self.rng)
+        if min(events.sum(), mics.sum()) < LOW_RANK_LEAST:
+            return None
+        block = replace(problem.part(events, mics), planar=False).untied()
+        drifts = self.starter.trend.clocks[mics, DRIFT]
+        layout = low_rank_chain(
+            block.ranges - drifts * block.basis[:, DRIFT],
+            max_distance=LONGEST_PATH * problem.spread,
+            speed_of_sound=1.0,
+            starts=starts,
+            iterations=iterations,
+            seed=self.rng,
+        )
+        state = Starter(block, self.rng).adopted(layout.mics, layout.sources)
+        noise = max(weigh(block, state).noise, TIGHT * problem.spread)
+        return grow(problem, state, events, mics, noise, self.rng).take(None)
+
+    def _anneal(self, states: State, first_stage: int, reach: float | None = None) -> State:
+        batch = len(states.mics)
+        reaches = self.rng.permuted(np.resize(reach or REACHES, batch))
+        early = self.rng.permuted(np.resize(EARLY, batch))
+        for scale, least_reach, steps in ANNEALING[first_stage:]:
+            leaning = np.minimum(early, EARLY[1]) if least_reach else early
+            loss = Loss(scale * self.problem.spread, leaning, np.maximum(reaches, least_reach))
+            states = refine(self.problem, states, loss, steps, damping=1e-2)
+        return states
+
+    def _finish(self, states: State, count: int) -> None:
+        """Settle the most promising of a batch."""
+        scale, reach, _ = ANNEALING[-1]
+        costs = objective(self.problem, states, Loss(scale * self.problem.spread, 2.0, reach))
+        for index in costs.argsort()[:count]:
+            self.found.append(settle(self.problem, states.take(index), self.rng))
+            states.mics[index] = self.found[-1].state.mics
+        self.endings += list(states.mics)
+
+
+def _core(problem: Problem, rng: np.random.Generator) -> tuple[Array, Array]:
+    """A part that is quick to search, with at least as many spare equations as it has unknowns
+    beside its events', or else everything."""
+    for factor in (1, 2, 4):
+        events, mics = fullest_part(problem, factor * CORE[0], factor * CORE[1], rng)
+        if events.any():
+            part = problem.part(events, mics)
+            checked = (part.weights > 0).sum(axis=0).min() > 2 * part.mic_unknowns.max()
+            if checked and part.spare_equations >= part.shared_unknowns:
+                return events, mics
+    return problem.live_events, problem.live_mics

@@ -4,17 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from micmap.errors import InputError, require_choice
+from micmap.geometry import resolve_speed
 from micmap.records import Arrivals, Calibration, Distance, Positions, Progress, no_progress
-from micmap.selfcal.clocks import TYPICAL_DRIFT, Timeline, device_numbers, rough_trend
-from micmap.selfcal.fitting import polish
+from micmap.selfcal import remarks, verdict
 from micmap.selfcal.knowledge import gather
-from micmap.selfcal.model import DRIFT, Problem
 from micmap.selfcal.results import describe
-from micmap.selfcal.search import Search
+from micmap.selfcal.resuming import resume
+from micmap.selfcal.routes import Solution, by_ono, by_search, finish
+from micmap.selfcal.scrutiny import ELSEWHERE, Support
+from micmap.selfcal.table import pose
 
 METHODS = ("auto", "low-rank", "direct", "ono")
 DRIFT_CHOICES = ("auto", "on", "off")
@@ -35,42 +38,82 @@ def solve(
     start: Calibration | None = None,
     progress: Progress = no_progress,
 ) -> Calibration:
-    """Find the microphones, the sources and the clocks that explain a table of arrivals."""
+    """Find the microphones, the sources and the clocks that explain a table of arrivals.
+
+    `start`, an earlier calibration of the same microphones and events, replaces the search.
+    Raises `InputError` for a table too small to determine anything; a table that fits no geometry
+    gives the verdict `failed`.
+    """
     require_choice("method", method, METHODS)
     require_choice("drift", drift, DRIFT_CHOICES)
-    known = gather(arrivals.mic_names, anchors, distances, planar, fit_speed_of_sound)
-    heard = arrivals.weights > 0
-    heard &= heard.sum(axis=1, keepdims=True) > 4
-    heard &= heard.sum(axis=0) > 4
-    if not heard.any():
-        raise InputError("arrival table: too few microphones or events")
-    devices = device_numbers(arrivals.mic_names, shared_clock)
-    timeline = Timeline.of(arrivals.times, heard, devices, speed_of_sound)
-    ranges = timeline.ranges(arrivals.times, heard)
-    basis = timeline.basis(ranges)
-    drifting = drift != "off" and timeline.shows_time and devices.any()
-    spread = rough_trend(ranges, heard, basis[:, DRIFT] if drifting else None).spread
-    weights = heard * arrivals.weights / np.median(arrivals.weights[heard])
-    prior = drifting * TYPICAL_DRIFT * timeline.drift_unit
-    problem = Problem(ranges, weights, devices, basis, spread, prior, planar, known.ties)
-    if problem.spare_equations < 1:
-        raise InputError("arrival table: too few microphones or events")
-    search = Search(problem, np.random.default_rng(seed))
-    search.run()
-    fit = polish(problem, search.best.state, search.best.noise)
-    if fit is None or fit.evidence < 0:
-        return Calibration.failed(arrivals, speed_of_sound, ["No geometry explains the arrivals."])
-    result = describe(fit, fit.linearised, fit.noise, arrivals, timeline, known.to_world)
-    good = fit.evidence > 50 and np.nanmean(result.mic_std) < 0.05 * spread
+    if not isinstance(seed, int | np.integer) or seed < 0:
+        raise InputError(f"seed must be a whole number from 0, not {seed!r}")
+    speed, names, rng = (
+        resolve_speed(speed_of_sound),
+        arrivals.mic_names,
+        np.random.default_rng(seed),
+    )
+    known = gather(names, anchors, distances, planar, fit_speed_of_sound)
+    if method == "ono" and (planar or known.ties or drift == "on" or start is not None):
+        raise InputError("the method ono takes no plane, anchors, distances, drift or start")
+    drift = "off" if method == "ono" else drift
+    problem, timeline = pose(arrivals, speed, shared_clock, drift, planar, known.ties)
+    if fit_speed_of_sound and not problem.live_ties.equations(problem.mic_dimensions):
+        raise InputError(
+            "fitting the speed of sound needs known lengths between working microphones"
+        )
+
+    timed, optional_drift = timeline.shows_time, drift == "auto"
+    if method == "ono":
+        solution = by_ono(problem, rng, progress)
+    elif start is not None and (resumed := resume(problem, timeline, arrivals, start, rng)):
+        solution = finish(*resumed, problem.weights, timed, optional_drift, rng)
+        solution.confirmed = True
+    else:
+        solution = by_search(problem, method, timed, optional_drift, rng, progress)
+
+    fit = solution.fit
+    failure = verdict.failure(problem, fit)
+    if fit is None or failure:
+        return replace(
+            Calibration.failed(arrivals, speed, [str(failure)]),
+            warnings=[*known.warnings, *remarks.left_out(problem, None, names)],
+            diagnostics={
+                "starts_tried": solution.starts,
+                "spare_equations": problem.spare_equations,
+            },
+        )
+
+    support = Support(fit)
+    result = describe(support, arrivals, timeline, known.to_world)
+    reasons = verdict.doubts(support, solution.rivals(support), solution.confirmed, names)
+    warnings = [*known.warnings, *remarks.left_out(problem, fit, names)]
+    warnings += remarks.jump_warnings(result)
+    if solution.disagreement and (worst := solution.disagreement.metres.max()) > remarks.TAPE_ERROR:
+        complaints = reasons if worst > ELSEWHERE * support.diameter else warnings
+        complaints.append(remarks.tie_complaint(solution.disagreement, names))
     return replace(
         result,
-        verdict="good" if good else "weak",
-        reasons=[] if good else ["The positions are imprecise: add more claps."],
-        diagnostics={
-            "noise_m": fit.noise,
-            "outlier_share": float(1 - fit.used.sum() / heard.sum()),
-            "spare_equations": fit.kept.spare_equations,
-            "starts_tried": search.starts,
-            "times_found": int(search.times_found),
-        },
+        verdict="weak" if reasons else "good",
+        reasons=reasons,
+        warnings=warnings,
+        notes=list(remarks.notes(support, result)),
+        diagnostics=_diagnostics(solution, support, result),
     )
+
+
+def _diagnostics(solution: Solution, support: Support, result: Calibration) -> dict[str, Any]:
+    fit = support.fit
+    figures = {
+        "noise_m": float(fit.noise),
+        "outlier_share": verdict.outlier_share(fit),
+        "spare_equations": support.spare_equations,
+        "distinct_spots": support.spot_count,
+        "evidence": round(support.evidence, 1),
+        "drift_fitted": bool(fit.problem.drift_prior),
+        "starts_tried": solution.starts,
+        "times_found": solution.times_found,
+    }
+    if fit.problem.ties.fit_stretch:
+        figures["speed_of_sound_std"] = remarks.speed_std(support, result.speed_of_sound)
+    return figures

@@ -7,12 +7,13 @@ import numpy as np
 from micmap.geometry import procrustes
 from micmap.records import Array
 from micmap.selfcal.clocks import rough_trend
-from micmap.selfcal.model import DRIFT, OFFSET, Problem, State, masked_median
+from micmap.selfcal.model import DRIFT, OFFSET, Problem, State, masked_median, principal_axes
 from micmap.selfcal.refinement import Loss, refine
 
 LIFTED_DIMENSIONS = 5  # Spare dimensions let points pass each other instead of getting stuck.
 SQUEEZES = (0.003, 0.03, 0.3)  # The growing weight that presses them back into three.
-SQUEEZE_STEPS = 5
+SQUEEZE_STEPS = 4
+FARTHEST = 3.5  # Spreads; a point that ran off further starts again from here.
 
 
 class Starter:
@@ -23,19 +24,20 @@ class Starter:
         time = problem.basis[:, DRIFT] if problem.drift_prior else None
         self.trend = rough_trend(problem.ranges, problem.weights > 0, time)
 
-    def timed(self, mics: Array, sources: Array) -> State:
-        """A batch of layouts with the clocks and emission times that suit them."""
+    def timed(self, mics: Array, sources: Array, clocks: Array | None = None) -> State:
+        """A batch of layouts with the offsets and emission times that suit them."""
         problem, batch = self.problem, len(mics)
-        clocks = np.zeros((batch, problem.shape[1], problem.basis.shape[1]))
-        clocks[..., : DRIFT + 1] = self.trend.clocks
-        state = State(mics, clocks, sources, np.zeros(sources.shape[:2]), np.ones(batch))
-        for _ in range(2):
-            left = problem.residuals(state)
-            emissions = masked_median(left, problem.weights > 0, axis=2)
-            left -= emissions[..., None]
-            state.clocks[..., OFFSET] += masked_median(left, problem.weights > 0, axis=1)
-            state = problem.allowed(state._replace(emissions=state.emissions + emissions))
-        return state
+        terms = np.zeros((batch, problem.shape[1], problem.basis.shape[1]))
+        terms[..., : DRIFT + 1] = self.trend.clocks
+        if clocks is not None:
+            terms[:] = clocks
+        state = State(mics, terms, sources, np.zeros(sources.shape[:2]), np.ones(batch))
+        return retimed(problem, face_anchors(problem, state))
+
+    def adopted(self, mics: Array, sources: Array) -> State:
+        """One layout from elsewhere: centred, with its shortest axis as z."""
+        centre, _, axes = principal_axes(mics)
+        return self.timed((mics - centre)[None] @ axes.T, (sources - centre)[None] @ axes.T).take(0)
 
     def scattered(self, batch: int) -> State:
         """Random layouts of about the right size."""
@@ -43,7 +45,7 @@ class Starter:
         size = self.problem.spread * self.rng.uniform(0.5, 1.5, (batch, 1, 3))
         mics = size * self.rng.normal(size=(batch, count, 3))
         sources = size * self.rng.normal(size=(batch, events, 3))
-        return self.timed(*self.anchored(mics, sources))
+        return self.timed(mics, sources)
 
     def factored(self, batch: int, dimensions: int, jitter: float) -> State:
         """Layouts from the table's singular vectors, each disturbed differently.
@@ -63,23 +65,57 @@ class Starter:
         points[count:, :rank] = left[:, :rank] * size * np.sqrt(events)
         noise = jitter * problem.spread * self.rng.normal(size=(batch, *points.shape))
         points = points + noise * self.rng.uniform(0.2, 1, (batch, 1, 1))
-        return self.timed(*self.anchored(points[:, :count], points[:, count:]))
+        return self.timed(points[:, :count], points[:, count:])
 
-    def lifted(self, batch: int, loss: Loss, jitter: float) -> State:
+    def lifted(self, batch: int, loss: Loss) -> State:
         """Factored layouts, fitted in five dimensions and squeezed into three."""
-        state = self.factored(batch, LIFTED_DIMENSIONS, jitter)
+        state = self.factored(batch, LIFTED_DIMENSIONS, jitter=0.5)
         for squeeze in SQUEEZES:
             state = refine(
                 self.problem, state, loss._replace(squeeze=squeeze), SQUEEZE_STEPS, damping=0.1
             )
         return state._replace(mics=state.mics[..., :3], sources=state.sources[..., :3])
 
-    def anchored(self, mics: Array, sources: Array) -> tuple[Array, Array]:
-        """A batch of layouts, each turned to face the anchors."""
-        ties, axes = self.problem.live_ties, self.problem.mic_dimensions
-        if len(ties.anchored):
-            mics, sources = mics.copy(), sources.copy()
-            for own_mics, own_sources in zip(mics[..., :axes], sources[..., :axes], strict=True):
-                motion = procrustes(own_mics[ties.anchored], ties.anchors[:, :axes])
-                own_mics[:], own_sources[:] = motion.apply(own_mics), motion.apply(own_sources)
-        return mics, sources
+    def shaken(self, parent: State, batch: int) -> State:
+        """Copies of a solution with new heights.
+
+        The two long axes of a layout come out early and reliably. The short one is where wrong
+        solutions differ from the right one: folded, or with some points mirrored.
+        """
+        rng, spread, count = self.rng, self.problem.spread, len(parent.mics)
+        points = np.concatenate([parent.mics, parent.sources])
+        radii = np.linalg.norm(points, axis=1, keepdims=True)
+        points = points / np.maximum(radii / (FARTHEST * spread), 1)
+        centre, _, axes = principal_axes(points)
+        heights, size = (points - centre) @ axes[2], (batch, len(points))
+        sides = rng.normal(size=(batch, 2)) @ axes[:2] @ points.T
+        folded = heights * np.where(sides < rng.choice(sides, 1, axis=1), -1, 1)
+        kept = np.where(rng.random((batch, 1)) < 0.4, folded, heights)
+        drawn = spread * rng.uniform(0.1, 0.5, (batch, 1)) * rng.normal(size=size)
+        redrawn = rng.random(size) < rng.choice([0.3, 1.0], (batch, 1))
+        points = points + (np.where(redrawn, drawn, kept) - heights)[..., None] * axes[2]
+        points += spread * rng.choice([0, 0, 0, 0.3], (batch, 1, 1)) * rng.normal(size=points.shape)
+        return self.timed(points[:, :count], points[:, count:], parent.clocks)
+
+
+def retimed(problem: Problem, states: State, rounds: int = 2) -> State:
+    """A batch with the emission times and clock offsets that centre its residuals."""
+    heard = problem.weights > 0
+    for _ in range(rounds):
+        left = problem.residuals(states)
+        emissions = masked_median(left, heard, axis=2)
+        clocks = states.clocks.copy()
+        clocks[..., OFFSET] += masked_median(left - emissions[..., None], heard, axis=1)
+        states = states._replace(emissions=states.emissions + emissions, clocks=clocks)
+        states = problem.allowed(states)
+    return states
+
+
+def face_anchors(problem: Problem, states: State) -> State:
+    """A batch of layouts, each moved rigidly onto the anchors."""
+    ties, axes, states = problem.live_ties, problem.mic_dimensions, states.copy()
+    if len(ties.anchored):
+        for mics, sources in zip(states.mics[..., :axes], states.sources[..., :axes], strict=True):
+            motion = procrustes(mics[ties.anchored], ties.anchors[:, :axes])
+            mics[:], sources[:] = motion.apply(mics), motion.apply(sources)
+    return states

@@ -14,7 +14,7 @@ from micmap.geometry import resolve_speed
 from micmap.records import Array
 from micmap.selfcal.clocks import device_numbers
 from micmap.selfcal.model import Problem, State
-from micmap.selfcal.refinement import Loss, Priors, eliminate_events, gradients, tie_misfits
+from micmap.selfcal.refinement import eliminate_events, gradients, tie_misfits
 
 LEAST_INFORMATION = 1e-12  # Of an arrival's; what the data leave open gets a huge, finite variance.
 
@@ -30,7 +30,7 @@ def rigid_moves(points: Array, planar: bool) -> Array:
 class Linearised:
     """The covariance of a fit whose arrivals have the given weights, per unit of noise variance."""
 
-    def __init__(self, problem: Problem, state: State, weights: Array, noise: float) -> None:
+    def __init__(self, problem: Problem, state: State, weights: Array) -> None:
         self.problem, self.state, self.count = problem, state, problem.shape[1]
         batch = state.take(None)
         slopes = gradients(problem, batch)
@@ -42,8 +42,7 @@ class Linearised:
         information = reduced.matrix[0]
         if problem.live_ties:
             jacobian = tie_misfits(problem, batch)[1][0]
-            weight = Priors.of(problem, Loss(0), np.array([2 * noise]), 3).tie[0]
-            information += weight * jacobian.T @ jacobian
+            information += problem.ties.weight * jacobian.T @ jacobian
         # Pinning the moves that change nothing makes the matrix invertible, and moves no result.
         idle = self._idle_moves()
         information[: len(idle), : len(idle)] += idle @ idle.T
@@ -63,16 +62,25 @@ class Linearised:
         values, vectors = np.linalg.eigh(anchored.T @ anchored)
         return np.linalg.qr(moves @ vectors[:, values <= 1e-9 * values.max()])[0]
 
+    def _unstretched(self, points: Array) -> Array:
+        """How the fitted speed of sound moves points that stand still in travel time."""
+        return points[..., None] * self.factor[-1] / -self.state.stretch
+
+    @cached_property
+    def _unaligned(self) -> Array:
+        """`(3, microphones, columns)`."""
+        factor = self.factor[: 3 * self.count].reshape(3, self.count, -1)
+        return factor + self._unstretched(self.state.mics.T * self.problem.live_mics)
+
     @cached_property
     def _alignment(self) -> Array:
         """The rigid motion that best explains each column of the factor."""
         moves = self._moves.reshape(3 * self.count, -1)
-        return np.linalg.pinv(moves, rcond=1e-9) @ self.factor[: 3 * self.count]
+        return np.linalg.pinv(moves, rcond=1e-9) @ self._unaligned.reshape(3 * self.count, -1)
 
     def mic_factor(self, aligned: bool = True) -> Array:
         """`(microphones, 3, columns)`, whose products are the covariances."""
-        factor = self.factor[: 3 * self.count].reshape(3, self.count, -1)
-        return (factor - self._moves @ self._alignment if aligned else factor).swapaxes(0, 1)
+        return (self._unaligned - aligned * self._moves @ self._alignment).swapaxes(0, 1)
 
     def mic_covariances(self, aligned: bool = True) -> Array:
         factor = self.mic_factor(aligned)
@@ -81,7 +89,7 @@ class Linearised:
     def source_covariances(self) -> Array:
         """In the frame that aligns the microphones best."""
         own = self.root.swapaxes(1, 2)[:, :3]
-        shared = -own @ self.coupling @ self.factor[:-1]
+        shared = -own @ self.coupling @ self.factor[:-1] + self._unstretched(self.state.sources)
         shared -= rigid_moves(self.state.sources, self.problem.planar) @ self._alignment
         return own @ own.swapaxes(1, 2) + shared @ shared.swapaxes(1, 2)
 
@@ -175,7 +183,7 @@ def cramer_rao_bound(
         planar=planar,
     )
     state = State(mics, np.zeros((shape[1], 2)), sources, np.zeros(shape[0]), np.ones(()))
-    linear = Linearised(problem, state, problem.weights, least)
+    linear = Linearised(problem, state, problem.weights)
     offsets = linear.clock_factor(0) * least / speed
     offsets = offsets - offsets[0]
     mic_covariances = least**2 * axes.T @ linear.mic_covariances() @ axes

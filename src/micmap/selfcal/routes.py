@@ -1,0 +1,138 @@
+"""The ways from a problem to a finished fit, with all that the verdict needs to know of them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from micmap.geometry import aligned_errors
+from micmap.records import Array, Progress
+from micmap.selfcal import auxiliary, finishing
+from micmap.selfcal.factoring import Layout
+from micmap.selfcal.fitting import NOISE_FLOOR, Candidate, Fit, polish, weigh
+from micmap.selfcal.model import Problem
+from micmap.selfcal.refinement import Loss, objective
+from micmap.selfcal.scrutiny import Rival, Support, challengers, rivals
+from micmap.selfcal.search import MOST_ROUNDS, SAME_PLACE, STAGE, Search
+from micmap.selfcal.starts import Starter, retimed
+
+UPSETS = 3  # How often a challenger may overthrow the fit.
+CLEAR_LEAD = 3.0  # Evidence
+ONO_STARTS = 4
+ONO_WORK = 4e6  # Iterations times arrivals, for each start.
+ONO_ITERATIONS = (2_000, 20_000)
+
+
+@dataclass
+class Solution:
+    fit: Fit | None
+    challengers: list[Candidate] = field(default_factory=list)
+    disagreement: finishing.Disagreement | None = None
+    search: Search | None = None
+    starts: int = 0
+    times_found: int = 0
+    confirmed: bool = False
+
+    def rivals(self, support: Support) -> list[Rival]:
+        fit = support.fit
+        found = rivals(support, fit.evidence, self.challengers, np.ones(fit.problem.shape[1], bool))
+        if search := self.search:
+            # The search saw only a part, and less well: weigh the finished fit on the same terms.
+            part = fit.problem.part(search.events, search.mics)
+            part = replace(part, weights=search.problem.weights)
+            own = weigh(part, fit.state.part(search.events, search.mics))
+            found += rivals(
+                support, max(own.evidence, search.best.evidence), search.found, search.mics
+            )
+        return found
+
+
+def by_search(
+    problem: Problem,
+    method: str,
+    timed: bool,
+    optional_drift: bool,
+    rng: np.random.Generator,
+    progress: Progress,
+) -> Solution:
+    """Search each model in turn until one convinces, and finish the best."""
+    tempered, outcomes = finishing.tempered(problem, problem.weights), []
+    for model in _models(tempered, optional_drift):
+        search = Search(model, method, rng)
+        search.run(progress, MOST_ROUNDS // 2 if outcomes else MOST_ROUNDS)
+        outcomes.append((search.grown(search.best), search))
+        if search.convincing:
+            break
+    found, search = max(outcomes, key=lambda outcome: outcome[0].evidence)
+    solution = finish(tempered, found, problem.weights, timed, optional_drift, rng)
+    solution.search, solution.times_found = search, search.times_found
+    solution.starts = sum(len(each.endings) for _, each in outcomes)
+    solution.confirmed = search.times_found > 1 or search.best.noise <= NOISE_FLOOR
+    return solution
+
+
+def _models(problem: Problem, optional_drift: bool) -> Iterator[Problem]:
+    yield problem
+    if finishing.can_stand_alone(problem):
+        yield problem.untied()  # An anchor may be wrong.
+    if optional_drift and problem.drift_prior:
+        yield replace(problem, drift_prior=0.0)  # Fewer unknowns leave fewer wrong solutions.
+
+
+def finish(
+    problem: Problem,
+    found: Candidate,
+    weights: Array,
+    timed: bool,
+    optional_drift: bool,
+    rng: np.random.Generator,
+) -> Solution:
+    """Polish a solution, settle the model, and let challengers try to overthrow it."""
+    problem = finishing.best_tempered(problem, weights, found.state)
+    fit, disagreement = polish(problem, found.state, found.noise), None
+    if fit and timed:
+        fit = finishing.with_jumps(fit, rng)
+    if finishing.can_stand_alone(problem):
+        fit, disagreement = finishing.reconciled(fit.problem if fit else problem, fit, found, rng)
+    if fit is None:
+        return Solution(None)
+    if optional_drift and fit.problem.drift_prior and not finishing.shows_drift(fit):
+        fit = finishing.without_drift(fit)
+    others = challengers(fit, rng)
+    for _ in range(UPSETS):
+        strongest = max(others, key=lambda other: other.evidence, default=None)
+        if strongest is None or strongest.evidence < fit.evidence + CLEAR_LEAD:
+            break
+        if (better := finishing.refit(fit.problem, strongest.state, rng)) is None:
+            break
+        fit, others = better, [weigh(better.placed, fit.state), *challengers(better, rng)]
+    return Solution(fit, others, disagreement)
+
+
+def by_ono(problem: Problem, rng: np.random.Generator, progress: Progress) -> Solution:
+    """Ono's own answer from a few random starts. Refinement only judges it, and never moves it."""
+    progress(STAGE, 0, 1)
+    starts = Starter(problem, rng).scattered(ONO_STARTS)
+    iterations = int(np.clip(ONO_WORK / problem.weights.size, *ONO_ITERATIONS))
+    mics, sources = auxiliary.descend(
+        problem.ranges,
+        problem.weights,
+        problem.devices,
+        Layout(starts.mics, starts.sources),
+        iterations,
+    )
+    ends = retimed(problem, starts._replace(mics=mics, sources=sources), rounds=20)
+    best = ends.take(int(objective(problem, ends, Loss(problem.spread)).argmin()))
+    squares = (problem.weights * problem.residuals(best) ** 2).sum()
+    noise = max(float(np.sqrt(squares / problem.spare_equations)), NOISE_FLOOR)
+    fit = Fit(problem, best, problem.weights > 0, noise)
+    progress(STAGE, 1, 1)
+
+    live, near = problem.live_mics, SAME_PLACE * problem.spread
+    times_found = sum(aligned_errors(end[live], best.mics[live]).max() < near for end in mics)
+    refined = finishing.refit(problem, best, rng)
+    others = [weigh(problem, ends.take(k)) for k in range(ONO_STARTS)] + challengers(fit, rng)
+    others += [weigh(problem, refined.state)] if refined else []
+    return Solution(fit, others, None, None, ONO_STARTS, int(times_found), bool(times_found > 1))
