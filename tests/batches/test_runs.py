@@ -18,8 +18,8 @@ def runs(*entries, **defaults):
 
 
 def test_every_option_of_calibrate_can_be_given():
-    parameters = set(inspect.signature(micmap.calibrate).parameters)
-    assert set(OPTIONS) == parameters - {"input", "progress"}
+    _, *options = inspect.signature(micmap.calibrate).parameters
+    assert set(OPTIONS) == set(options) - {"progress"}
 
 
 def test_a_run_overrides_the_defaults_and_their_alternatives():
