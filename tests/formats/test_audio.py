@@ -1,8 +1,10 @@
 import shutil
+from contextlib import contextmanager
 
 import numpy as np
 import pytest
 import soundfile
+from made_audio import write_audio
 
 from micmap import InputError
 from micmap.formats import audio
@@ -110,9 +112,10 @@ def test_a_colon_in_a_stem_does_not_join_clocks(tmp_path):
     assert "colon" in loaded.warnings[0]
 
 
-@pytest.mark.parametrize("suffix", ["wav", "mp3", "ogg"])
+@pytest.mark.parametrize("suffix", ["wav", "mp3", "ogg", "m4a"])
 def test_identical_stereo_channels_are_one_microphone(tmp_path, suffix):
-    soundfile.write(tmp_path / f"phone.{suffix}", np.column_stack([noise(0)] * 2), RATE)
+    clap = noise(0, 48000) * (0.003 + np.exp(-((np.arange(48000) - 24000) % 48000) / 2000))
+    write_audio(tmp_path / f"phone.{suffix}", np.column_stack([clap, clap]), 48000)
     loaded = load_recordings([tmp_path])
     assert loaded.recordings[0].mic_names == ["phone"]
     assert loaded.recordings[0].fetch(10, 20).shape == (10, 1)
@@ -147,3 +150,38 @@ def test_interrupted_writing_leaves_the_earlier_file(tmp_path):
     with pytest.raises(KeyboardInterrupt):
         write_multichannel(tmp_path / "all.wav", blocks(), RATE, 2, 20)
     assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"earlier"]
+
+
+@pytest.fixture
+def small_disk():
+    """A context in which no file can grow past 20 kB."""
+    resource = pytest.importorskip("resource")
+
+    @contextmanager
+    def limited():
+        limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+        resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, limits[1]))
+        try:
+            yield
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+
+    return limited
+
+
+def test_a_full_disk_is_named_as_the_cause(tmp_path, small_disk):
+    record(tmp_path, "a.wav", "b.mp3")
+    assert not load_recordings([tmp_path]).unusable
+    with small_disk():
+        cause = load_recordings([tmp_path]).unusable["b"]
+        with pytest.raises(OSError, match=r"is the disk full.*all\.wav"):
+            write_multichannel(tmp_path / "all.wav", [np.zeros((RATE, 2))], RATE, 2, RATE)
+    assert "set TMPDIR" in cause
+    assert not (tmp_path / "all.wav").exists()
+
+
+def test_capsules_a_centimetre_apart_stay_two_microphones_even_under_hum(tmp_path):
+    hum = 0.5 * np.sin(2 * np.pi * 50 * np.arange(48000) / 48000)
+    sound = 0.01 * noise(0, 48001)
+    write_audio(tmp_path / "phone.wav", np.column_stack([hum + sound[1:], hum + sound[:-1]]), 48000)
+    assert load_recordings([tmp_path]).recordings[0].mic_names == ["phone:1", "phone:2"]

@@ -3,12 +3,12 @@ import struct
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-import av
 import numpy as np
 import pytest
 import soundfile
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
+from made_audio import write_audio
 
 from micmap import InputError
 from micmap.formats.decoding import open_recording
@@ -25,16 +25,6 @@ def opened(path):
 
 def everything(recording):
     return recording.fetch(0, recording.frames)
-
-
-def write_m4a(path):
-    with av.open(str(path), "w") as container:
-        stream = container.add_stream("aac", rate=RATE, layout="stereo")
-        frame = av.AudioFrame.from_ndarray(
-            np.ascontiguousarray(SOUND.T, np.float32), "fltp", "stereo"
-        )
-        frame.sample_rate, frame.pts = RATE, 0
-        container.mux(stream.encode(frame) + stream.encode(None))
 
 
 def assert_blocks_agree(recording, whole):
@@ -69,7 +59,7 @@ def test_lossless_files_read_as_libsndfile_reads_them(tmp_path, container, subty
 @pytest.mark.parametrize("suffix", ["mp3", "ogg", "m4a"])
 def test_lossy_files_keep_their_timing_in_every_block(tmp_path, suffix):
     path = tmp_path / f"día 1.{suffix}"
-    write_m4a(path) if suffix == "m4a" else soundfile.write(path, SOUND, RATE)
+    write_audio(path, SOUND, RATE)
     recording, warnings = opened(path)
     whole = everything(recording)
     assert (recording.rate, warnings) == (RATE, [])

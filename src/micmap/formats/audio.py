@@ -5,7 +5,7 @@ from __future__ import annotations
 import errno
 import filecmp
 import os
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -17,9 +17,10 @@ import soundfile
 
 from micmap.errors import InputError
 from micmap.formats.atomic import staged
-from micmap.formats.decoding import blocks, open_recording
-from micmap.formats.names import listing, natural_key, tidy
+from micmap.formats.decoding import open_recording
+from micmap.formats.names import natural_key, tidy
 from micmap.formats.text import Warn
+from micmap.formats.twins import without_twins
 from micmap.records import AnyPath, Array, Recording
 
 LOSSLESS_SUFFIXES = {
@@ -30,8 +31,6 @@ AUDIO_SUFFIXES = LOSSLESS_SUFFIXES | {
     *(".mp4", ".mov", ".3gp", ".webm"),
 }
 CONVERSION_SLACK = 0.15  # s. Encoders pad a recording by less than this.
-TWIN_DIFFERENCE = 1e-3  # Of a block's range. Two real capsules differ by far more than -60 dB.
-TWIN_PROBE_FRAMES = 2048  # Enough to tell most channels apart without reading on.
 LARGEST_PLAIN_WAV = 2**32 - 2**16  # Bytes of samples, leaving room for the header.
 
 
@@ -65,11 +64,11 @@ def load_recordings(paths: Sequence[AnyPath]) -> LoadedAudio:
         if each.name != tidy(each.path.stem):
             cause = "a colon marks a channel" if ":" in each.path.stem else "files share its stem"
             warnings.append(f"{each.path}: its device is named {each.name}, since {cause}")
-    recordings, unusable = [], {}
+    recordings, unusable, originals = [], {}, _originals(opened)
     for each in opened:
         if each.recording is None:
             unusable[each.name] = each.messages[0]
-        elif original := _original_of(each, opened):
+        elif original := originals.get(each.path):
             unusable[each.name] = f"{each.path}: is a copy of {original}"
         else:
             recordings.append(each.recording)
@@ -134,26 +133,38 @@ def _stem_name(path: Path) -> str:
     return tidy(path.stem).replace(":", "_") or "_"
 
 
+def _by_stem(files: Iterable[Path]) -> dict[str, list[Path]]:
+    groups = defaultdict(list)
+    for path in files:
+        groups[_stem_name(path)].append(path)
+    return groups
+
+
 def _device_names(files: list[Path]) -> list[str]:
     """The stem; where stems clash, with the folder, else the suffix, else a number."""
-    names = []
-    for path in files:
-        name = _stem_name(path)
-        rivals = [other for other in files if _stem_name(other) == name]
-        folders = [tidy(other.absolute().parent.name).replace(":", "_") for other in rivals]
-        if len(rivals) > 1 and len(set(folders)) == len(rivals):
-            name = f"{folders[rivals.index(path)]}/{name}"
-        elif len(rivals) > 1:
-            name += path.suffix
-        names.append(name)
-    uses = Counter(names)
-    return [f"{name} ({k + 1})" if uses[name] > 1 else name for k, name in enumerate(names)]
+    names: dict[Path, str] = {}
+    for stem, group in _by_stem(files).items():
+        folders = [tidy(path.absolute().parent.name).replace(":", "_") for path in group]
+        schemes = [
+            [stem] * len(group),
+            [f"{folder}/{stem}" for folder in folders],
+            [stem + path.suffix for path in group],
+        ]
+        names |= zip(
+            group, next((s for s in schemes if len(set(s)) == len(s)), schemes[0]), strict=True
+        )
+    uses = Counter(names.values())
+    return [
+        f"{names[path]} ({k + 1})" if uses[names[path]] > 1 else names[path]
+        for k, path in enumerate(files)
+    ]
 
 
 def _open(path: Path, name: str) -> _Opened:
     warnings: list[str] = []
     try:
-        recording = _without_twins(open_recording(path, name, warnings.append), warnings.append)
+        recording = open_recording(path, name, warnings.append)
+        recording = without_twins(recording, warnings.append)
     except InputError as error:
         return _Opened(path, name, None, [str(error)])
     return _Opened(path, name, recording, warnings)
@@ -161,26 +172,18 @@ def _open(path: Path, name: str) -> _Opened:
 
 def _without_conversions(opened: list[_Opened], warn: Warn) -> list[_Opened]:
     """`a.wav` beside an equally long `a.mp3` is one device: keep the better file, named `a`."""
-    kept = []
-    for each in opened:
-        namesakes = [other for other in opened if _stem_name(other.path) == _stem_name(each.path)]
-        lengths = [other.recording.duration for other in namesakes if other.recording]
-        together = len({other.path.absolute().parent for other in namesakes}) == 1
-        if len(namesakes) == 1 or not (together and lengths and np.ptp(lengths) < CONVERSION_SLACK):
-            kept.append(each)
+    kept = {each.path: each for each in opened}
+    for stem, group in _by_stem(kept).items():
+        lengths = {path: sound.duration for path in group if (sound := kept[path].recording)}
+        together = len({(path.absolute().parent, tidy(path.stem)) for path in group}) == 1
+        if len(lengths) < 2 or not together or np.ptp([*lengths.values()]) > CONVERSION_SLACK:
             continue
-        best = min(
-            namesakes,
-            key=lambda o: (not o.recording, o.path.suffix.lower() not in LOSSLESS_SUFFIXES),
-        )
-        if each is best:
-            kept.append(_renamed(each, _stem_name(each.path)))
-        else:
-            warn(
-                f"{each.path}: left out as another form of {best.path.name}; "
-                "if it is a device of its own, rename it"
-            )
-    return kept
+        best, *others = sorted(lengths, key=lambda p: p.suffix.lower() not in LOSSLESS_SUFFIXES)
+        kept[best] = _renamed(kept[best], stem)
+        for path in others:
+            del kept[path]
+            warn(f"{path}: left out as another form of {best.name}; rename it if it is not one")
+    return list(kept.values())
 
 
 def _renamed(opened: _Opened, name: str) -> _Opened:
@@ -191,55 +194,23 @@ def _renamed(opened: _Opened, name: str) -> _Opened:
     )
 
 
-def _original_of(copy: _Opened, opened: list[_Opened]) -> Path | None:
-    """Of files with the same bytes, the one with the shortest name counts as the original."""
+def _originals(opened: list[_Opened]) -> dict[Path, Path]:
+    """Each copy's original: of the files with the same bytes, the one with the shortest name."""
+    distinct: dict[tuple[int, bytes], list[Path]] = defaultdict(list)
+    originals = {}
     for each in sorted(opened, key=lambda each: len(each.name)):
-        if each is copy:
-            break
-        if each.recording and filecmp.cmp(each.path, copy.path, shallow=False):
-            return each.path
-    return None
+        if each.recording:
+            rivals = distinct[each.path.stat().st_size, _fingerprint(each.path)]
+            same = [path for path in rivals if filecmp.cmp(path, each.path, shallow=False)]
+            if same:
+                originals[each.path] = same[0]
+            else:
+                rivals.append(each.path)
+    return originals
 
 
-def _without_twins(recording: Recording, warn: Warn) -> Recording:
-    """Drop channels that repeat another: phones often save one microphone as stereo."""
-    twins = _twin_channels(recording)
-    if not twins:
-        return recording
-    keep = [k for k in range(recording.channels) if k not in twins]
-    names = [recording.name] if len(keep) == 1 else [recording.mic_names[k] for k in keep]
-    pairs = listing([f"{first + 1} and {second + 1}" for second, first in twins.items()])
-    warn(f"{recording.path}: channels {pairs} are identical, and count as one microphone")
-    return replace(recording, mic_names=names, fetch=lambda *span: recording.fetch(*span)[:, keep])
-
-
-def _twin_channels(recording: Recording) -> dict[int, int]:
-    """Each channel that repeats an earlier one throughout, and that one. Silence is no repeat."""
-    if recording.channels == 1:
-        return {}
-    groups = [list(range(recording.channels))]
-    sounding = np.zeros(recording.channels, bool)
-    for block in blocks(recording, TWIN_PROBE_FRAMES):
-        channels = np.ascontiguousarray(block.T)
-        sounding |= channels.any(axis=1)
-        groups = [part for group in groups for part in _alike(channels, group) if len(part) > 1]
-        if not groups:
-            break
-    return {twin: first for first, *others in groups if sounding[first] for twin in others}
-
-
-def _alike(channels: Array, members: list[int]) -> list[list[int]]:
-    groups: list[list[int]] = []
-    for k in members:
-        limit = TWIN_DIFFERENCE * np.ptp(channels[k])
-        for group in groups:
-            probe = channels[k, :TWIN_PROBE_FRAMES] - channels[group[0], :TWIN_PROBE_FRAMES]
-            if (
-                np.abs(probe).max() <= limit
-                and np.abs(channels[k] - channels[group[0]]).max() <= limit
-            ):
-                group.append(k)
-                break
-        else:
-            groups.append([k])
-    return groups
+def _fingerprint(path: Path) -> bytes:
+    """A few bytes from the middle, which spare most pairs of files a comparison."""
+    with path.open("rb") as file:
+        file.seek(path.stat().st_size // 2)
+        return file.read(256)

@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-import tempfile
-import threading
-import weakref
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
@@ -56,7 +53,8 @@ def _recording(
         try:
             block = read(start, stop)
         except (OSError, soundfile.SoundFileError) as error:
-            raise InputError(f"{path}: cannot be read at {start / rate:.1f} s ({error})") from None
+            span = f"from {start / rate:.1f} to {stop / rate:.1f} s"
+            raise InputError(f"{path}: cannot be read {span} ({error}); leave it out") from None
         if len(block) != stop - start:
             raise InputError(f"{path}: became shorter while it was being read")
         return block
@@ -113,72 +111,19 @@ def _without_bad_floats(recording: Recording, warn: Warn) -> Recording:
         block = recording.fetch(start, stop)
         return np.where(is_sound(block), block, np.float32(0))
 
-    bad = sum(block.size - np.count_nonzero(is_sound(block)) for block in blocks(recording))
+    suspects = (b for b in blocks(recording) if not max(b.max(), -b.min()) <= LARGEST_SAMPLE)
+    bad = sum(np.count_nonzero(~is_sound(block)) for block in suspects)
     if not bad:
         return recording
     warn(f"{recording.path}: {bad} samples are NaN or infinite, and are taken as silence")
     return replace(recording, fetch=fetch)
 
 
-class _Spool:
-    """Decoded frames in a temporary file that has no name, and goes when the recording does."""
-
-    def __init__(self, channels: int) -> None:
-        self.channels, self.frames = channels, 0
-        self._file = tempfile.TemporaryFile()  # noqa: SIM115
-        self._lock = threading.Lock()
-        weakref.finalize(self, self._file.close)
-
-    def append(self, samples: Array) -> None:
-        self._file.write(samples.tobytes())
-        self.frames += samples.size // self.channels
-
-    def read(self, start: int, stop: int) -> Array:
-        block = np.empty((stop - start, self.channels), np.float32)
-        with self._lock:
-            self._file.seek(start * self.channels * block.itemsize)
-            return block[: self._file.readinto(block.data) // (self.channels * block.itemsize)]
-
-
 def _decoded(path: Path, name: str, warn: Warn) -> Recording:
-    """MP3, Ogg, m4a and the like cannot be entered at an exact sample, so they are decoded once."""
-    import av
+    from micmap.formats.compressed import decode
 
-    try:
-        # A playlist under an audio file's name must not reach the network.
-        container = av.open(
-            f"file:{path.absolute()}",
-            options={"protocol_whitelist": "file"},
-            metadata_errors="replace",
-        )
-    except av.FFmpegError:
-        raise InputError(f"{path}: is damaged, or not audio in a known format") from None
-    with container:
-        stream = next(iter(container.streams.audio), None)
-        if stream is None or stream.codec_context is None:
-            raise InputError(f"{path}: has no sound track")
-        spool, rate, damaged = None, 0, False
-        interleave = av.AudioResampler(format="flt")
-        try:
-            for packet in container.demux(stream):
-                try:
-                    frames = stream.decode(packet)
-                except av.FFmpegError:
-                    damaged = True
-                    if spool and packet.duration and packet.time_base:
-                        # Silence of the same length keeps later sounds at their times.
-                        lost = round(packet.duration * packet.time_base * rate)
-                        spool.append(np.zeros(lost * spool.channels, np.float32))
-                    continue
-                for frame in frames:
-                    if spool is None:
-                        spool, rate = _Spool(frame.layout.nb_channels), frame.sample_rate
-                    for packed in interleave.resample(frame):
-                        spool.append(packed.to_ndarray())
-        except (av.FFmpegError, ValueError):
-            damaged = True
-    if spool is None:
-        raise InputError(f"{path}: is damaged, or holds no samples")
+    spool, damaged = decode(path)
     if damaged:
-        warn(f"{path}: is damaged; the {spool.frames / rate:.1f} s that can be decoded are used")
-    return _recording(path, name, rate, spool.frames, spool.channels, spool.read)
+        seconds = spool.frames / spool.rate
+        warn(f"{path}: is damaged; the {seconds:.1f} s that can be decoded are used")
+    return _recording(path, name, spool.rate, spool.frames, spool.channels, spool.read)

@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-import io
 import re
 import struct
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
 import numpy as np
-import soundfile
 
 from micmap.records import Array
 
@@ -21,6 +19,14 @@ SUBTYPES = {
     (INTEGER, 4): "PCM_32",
     (FLOAT, 4): "FLOAT",
     (FLOAT, 8): "DOUBLE",
+}
+STORED_AS = {
+    "PCM_U8": "u1",
+    "PCM_16": "<i2",
+    "PCM_24": "<i4",
+    "PCM_32": "<i4",
+    "FLOAT": "<f4",
+    "DOUBLE": "<f8",
 }
 SIZE_UNKNOWN = 0xFFFFFFFF  # RF64 gives the size in its ds64 chunk; a streaming writer never does.
 _CHUNK_NAME = re.compile(rb"[\w ]{4}")
@@ -38,15 +44,27 @@ class WavLayout(NamedTuple):
     claimed_frames: int
 
     def read(self, path: Path, start: int, stop: int) -> Array:
+        """Frames as float32; fewer than asked for if the file has shrunk."""
+        # A spare byte in front lets each 24-bit sample be seen as the top of a 32-bit one.
+        spare = int(self.subtype == "PCM_24")
+        raw = np.empty(spare + (stop - start) * self.frame_bytes, np.uint8)
         with path.open("rb") as file:
             file.seek(self.offset + start * self.frame_bytes)
-            raw = file.read((stop - start) * self.frame_bytes)
-        if self.subtype == "PCM_16":
-            whole = np.frombuffer(raw, "<i2", len(raw) // self.frame_bytes * self.channels)
-            return np.multiply(whole, np.float32(2**-15)).reshape(-1, self.channels)
-        form = (self.rate, self.channels, self.subtype, "LITTLE", "RAW")
-        with soundfile.SoundFile(io.BytesIO(raw), "r", *form) as sound:
-            return sound.read(dtype="float32", always_2d=True)
+            frames = file.readinto(raw.data[spare:]) // self.frame_bytes
+        strides = (self.frame_bytes, self.frame_bytes // self.channels)
+        stored: Array = np.ndarray(
+            (frames, self.channels), STORED_AS[self.subtype], raw, 0, strides
+        )
+        if stored.dtype.kind == "f":
+            with np.errstate(all="ignore"):
+                return stored.astype(np.float32, copy=False)
+        if self.subtype == "PCM_24":
+            stored = stored.copy()
+            stored &= -256
+            return np.multiply(stored, 2.0**-31, out=stored.view(np.float32), dtype=np.float32)
+        if self.subtype == "PCM_U8":
+            stored = (stored ^ 128).view(np.int8)
+        return np.multiply(stored, 2.0 ** (1 - 8 * stored.itemsize), dtype=np.float32)
 
 
 def wav_layout(path: Path) -> WavLayout | None:
