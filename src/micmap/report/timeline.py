@@ -117,7 +117,9 @@ def draw_timeline(result: Calibration) -> Drawing | None:
             if jump.device == row.name and low <= jump.time <= high:
                 diamond = 5 * np.array([[(0, -1), (1, 0), (0, 1), (-1, 0), (0, -1)]])
                 drawing.add(Lines(diamond + np.array([at(jump.time), y]), SOURCE, 1, 1))
-        tally = f"{heard.sum()} of {count}" if row.aligned else "not aligned"
+        tally = (
+            f"{heard.sum()} of {count}" if row.aligned else "not aligned" if heard.any() else "none"
+        )
         drawing.add(Text(left - 8, y, shorten(row.name), anchor="end"))
         drawing.add(Text(PAGE_WIDTH - 4, y, tally, MUTED if row.aligned else REJECTED, "end", 11))
     return drawing

@@ -102,8 +102,10 @@ def draw_views(scene: Scene) -> Views:
     side_by_side = len(scene.mics) <= MANY_MICS and not scene.of_sources
     frame = _Frame.around(shown, side_by_side, named=not (compact and scene.of_sources))
     few_sources = scene.of_sources or len(shown.sources) <= MANY_SOURCES
+    source_pixels = ELLIPSE_PIXELS if scene.of_sources else ELLIPSE_PIXELS / 2
     magnification = Magnification(
-        _magnification(shown.mics, frame), _magnification(shown.sources, frame) * few_sources
+        _magnification(shown.mics, frame, ELLIPSE_PIXELS),
+        _magnification(shown.sources, frame, source_pixels) * few_sources,
     )
     drawings = [_view(shown, frame, title, axes, magnification) for title, axes in views]
     rows = [drawings] if side_by_side else [[drawing] for drawing in drawings]
@@ -113,14 +115,14 @@ def draw_views(scene: Scene) -> Views:
     return Views(rows, shown, magnification, _caption(magnification, scene, whole))
 
 
-def _magnification(points: Points, frame: _Frame) -> float:
+def _magnification(points: Points, frame: _Frame, wanted_pixels: float) -> float:
     """A round factor that makes the ellipses visible and keeps most apart; 0 if there are none."""
     variances = np.diagonal(points.covariances, axis1=1, axis2=2).max(axis=1)
     variances = variances[np.isfinite(variances) & (variances > 0)]
     if not len(variances):
         return 0.0
     pixels = SIGMAS * np.sqrt(np.percentile(variances, 80)) * frame.pixels_per_metre
-    return round_down(float(np.clip(ELLIPSE_PIXELS / pixels, 1, 1000)))
+    return round_down(float(np.clip(wanted_pixels / pixels, 1, 1000)))
 
 
 def _caption(magnification: Magnification, scene: Scene, whole: Scene) -> str:
@@ -175,9 +177,9 @@ def _view(
 def _grid(drawing: Drawing, bounds: Array, centre: Array, scale: float, axes: list[int]) -> None:
     left, top, right, bottom = bounds
     reach = (bounds[2:] - bounds[:2]) / 2 / scale
-    least_step = (left + 6) / scale  # As wide as a label, and the same on both axes.
     across, up = (
-        ticks(c - r, c + r, 99, least_step=least_step) for c, r in zip(centre, reach, strict=True)
+        ticks(middle - half, middle + half, 99, least_step=pixels / scale)
+        for middle, half, pixels in zip(centre, reach, (left + 6, 45), strict=True)
     )
     xs = (left + right) / 2 + scale * (np.array(list(across)) - centre[0])
     ys = (top + bottom) / 2 - scale * (np.array(list(up)) - centre[1])
