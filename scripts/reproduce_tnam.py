@@ -1,8 +1,6 @@
 """Table 4 of Gur, Amar and Sabach 2023: the mean cost that T-NAM and the fixed point end at.
 
-Random planar arrays, a random start for each, and the paper's fixed number of iterations. The last
-column starts T-NAM at the better closed-form root instead, as `micmap.locate` does.
-
+Random planar arrays, a random start for each, and the paper's fixed number of iterations.
 Our costs are doubled: the table agrees with the plain sum of squares, without the half in (LS).
 """
 
@@ -40,7 +38,7 @@ NOISES = (1e-4, 1e-2, 1e-1)
 
 
 def mean_costs(rng, field, count, arrays, repeats):
-    """`(noises, methods)`, with T-NAM from the closed form as a last method."""
+    """`(noises, methods)`."""
     sensors = rng.uniform(-0.5, 0.5, (arrays, count, 2))
     if field == "circular":
         sensors /= np.linalg.norm(sensors, axis=2, keepdims=True)
@@ -49,34 +47,34 @@ def mean_costs(rng, field, count, arrays, repeats):
     array = np.tile(np.arange(arrays).repeat(repeats), len(NOISES))
     noise = np.repeat(NOISES, arrays * repeats)[:, None]
     ranges = rng.normal(np.linalg.norm(sensors - sources, axis=2)[array], noise)
-    runs = [(*method, starts) for method in METHODS] + [("t-nam", 5, None)]
     costs = [
         run_method(
             method,
             ranges,
             sensors[array],
-            start=start,
+            start=starts,
             iterations=ITERATIONS[field],
             inner_iterations=inner,
         ).costs
-        for method, inner, start in runs
+        for method, inner in METHODS
     ]
-    return 2 * np.reshape(costs, (len(runs), len(NOISES), -1)).mean(axis=2).T
+    return 2 * np.reshape(costs, (len(METHODS), len(NOISES), -1)).mean(axis=2).T
 
 
 def main():
     options = parse_options(__doc__)
     rng = np.random.default_rng(options.seed)
-    arrays, repeats = (200, 100) if options.full else (40, 1)
+    # The paper draws the noise 100 times; the arrays and starts decide the means far more.
+    arrays, repeats = (200, 20) if options.full else (40, 1)
     rows = []
     for field, count in product(ITERATIONS, (15, 4) if options.full else (15,)):
         for noise, ours in zip(NOISES, mean_costs(rng, field, count, arrays, repeats), strict=True):
-            pairs = zip(PAPER[field, count, noise], ours, strict=False)
+            pairs = zip(PAPER[field, count, noise], ours, strict=True)
             beside = [f"{paper:.2g} / {cost:.2g}" for paper, cost in pairs]
-            rows.append([field, count, f"{noise:g}", *beside, f"{ours[-1]:.2g}"])
+            rows.append([field, count, f"{noise:g}", *beside])
     print_table(
         f"Mean final cost, paper / micmap, over {arrays} arrays x {repeats} draws of the noise",
-        ["field", "sensors", "noise", "T-NAM s=2", "T-NAM s=5", "fixed point", "from closed form"],
+        ["field", "sensors", "noise", "T-NAM s=2", "T-NAM s=5", "fixed point"],
         rows,
     )
 
