@@ -13,7 +13,7 @@ from micmap.selfcal.model import DRIFT, OFFSET, masked_median
 
 TYPICAL_DRIFT = 200e-6  # Consumer clocks stay within this; it is the drift's weak prior.
 SHORTEST_DRIFT_SPAN = 5.0  # s; rows closer than this have origins of their own, not real times.
-TREND_LINES = 96  # Trial lines through each column.
+TREND_POINTS = 32  # Of a column, spread over its time, that trial lines are drawn through.
 SMALLEST_SPREAD = 1e-3  # m
 MAD_TO_STD = 1.4826
 
@@ -108,8 +108,7 @@ def rough_trend(ranges: Array, heard: Array, time: Array | None) -> Trend:
             clocks[:, OFFSET] = masked_median(left, heard, axis=0)
             line = np.broadcast_to(clocks[:, OFFSET], ranges.shape)
         else:
-            for mic in np.flatnonzero(heard.any(axis=0)):
-                clocks[mic] = majority_line(time[heard[:, mic], mic], left[heard[:, mic], mic])
+            clocks = majority_lines(time.T, left.T, heard.T)
             line = clocks[:, OFFSET] + clocks[:, DRIFT] * time
     centred = (left - line) * heard
     spread = MAD_TO_STD * float(np.median(np.abs(centred[heard])))
@@ -117,15 +116,25 @@ def rough_trend(ranges: Array, heard: Array, time: Array | None) -> Trend:
     return Trend(clocks, spread, centred)
 
 
-def majority_line(time: Array, values: Array) -> Array:
-    """The line through most of the points, which a jump or junk does not tilt."""
-    first, second = np.random.default_rng(0).integers(len(time), size=(2, TREND_LINES))
-    order = np.argsort(time)
-    time, values = time[order], values[order]
-    run = time[first] - time[second]
-    slopes = (values[first] - values[second]) * run / (run**2 + 1e-6)
-    misses = np.abs(values - values[first, None] - slopes[:, None] * (time - time[first, None]))
-    typical = np.partition(misses, len(time) // 2, axis=1)[:, len(time) // 2]
-    near = misses[typical.argmin()] <= 5 * typical.min() + SMALLEST_SPREAD
-    design = np.stack([np.ones(near.sum()), time[near]])
-    return np.linalg.solve(design @ design.T + 1e-9 * np.eye(2), design @ values[near])
+def majority_lines(time: Array, values: Array, heard: Array) -> Array:
+    """For each row, `(constant, slope)` of the line through most of its heard points.
+
+    Least median of squares and then least squares, so that a jump or junk does not tilt it.
+    """
+    rows, count = np.arange(len(time))[:, None], heard.sum(axis=1, keepdims=True)
+    order = np.argsort(np.where(heard, time, np.inf), axis=1)
+    sample = order[rows, (np.linspace(0, 1, TREND_POINTS, endpoint=False) * count).astype(int)]
+    x, y = time[rows, sample], values[rows, sample]
+    first, second = np.triu_indices(TREND_POINTS, 4)
+    first, second = first[::7], second[::7]
+    run = x[:, second] - x[:, first]
+    slopes = (y[:, second] - y[:, first]) * run / (run**2 + 1e-6)
+    constants = y[:, first] - slopes * x[:, first]
+    misses = np.abs(y[:, None] - constants[..., None] - slopes[..., None] * x[:, None])
+    typical = np.sort(misses, axis=2)[..., TREND_POINTS // 2]
+    best = typical.argmin(axis=1)[:, None]
+    misses = np.abs(values - constants[rows, best] - slopes[rows, best] * time)
+    near = heard & (misses <= 5 * typical[rows, best] + SMALLEST_SPREAD)
+    design = np.stack([near, near * time], axis=1)
+    matrices = design @ design.swapaxes(1, 2) + 1e-9 * np.eye(2)
+    return np.linalg.solve(matrices, design @ values[..., None])[..., 0]

@@ -11,6 +11,7 @@ import numpy as np
 from micmap.geometry import procrustes
 from micmap.records import Array
 from micmap.selfcal.fitting import Candidate, Fit, polish, settle, weigh
+from micmap.selfcal.growing import grow
 from micmap.selfcal.jumps import find_jumps
 from micmap.selfcal.model import DRIFT, Problem, State
 from micmap.selfcal.scrutiny import find_spots
@@ -45,14 +46,20 @@ def with_jumps(fit: Fit, rng: np.random.Generator) -> Fit:
     for _ in range(JUMP_PASSES):
         found = find_jumps(fit, find_spots(fit), rng)
         mended = found and refit(*found, rng)
-        if not mended or _overall(mended) <= _overall(fit):
+        if not mended or mended.overall_evidence <= fit.overall_evidence:
             break
         fit = mended
     return fit
 
 
-def _overall(fit: Fit) -> float:
-    return weigh(fit.problem, fit.state).evidence
+def with_strays(fit: Fit, rng: np.random.Generator) -> Fit:
+    """Give the microphones that were left out a fresh start among the finished sources."""
+    events, mics = fit.kept.live_events, fit.kept.live_mics
+    if (mics == fit.problem.live_mics).all():
+        return fit
+    state = grow(fit.problem, fit.state.part(events, mics), events, mics, fit.noise, rng)
+    grown = refit(fit.problem, state, rng)
+    return grown if grown and grown.overall_evidence > fit.overall_evidence else fit
 
 
 def shows_drift(fit: Fit) -> bool:
@@ -94,7 +101,7 @@ def can_stand_alone(problem: Problem) -> bool:
 def reconciled(
     problem: Problem, tied: Fit | None, found: Candidate, rng: np.random.Generator
 ) -> tuple[Fit | None, Disagreement | None]:
-    """Ties count as exact unless the sound disproves them; then they count as much as they agree."""
+    """Ties count as exact unless the sound disproves them; then as much as they agree."""
     start = tied.state if tied else found.state
     free = refit(problem.untied(), start._replace(stretch=np.ones(())), rng)
     if free is None:

@@ -17,12 +17,12 @@ from micmap.selfcal.uncertainty import Linearised
 
 NOISE_FLOOR = 1e-6  # m; closer than this, a fit is exact.
 KNEE = 2.4  # The Cauchy scale, in standard deviations, that is 95% efficient on Gaussian noise.
-GATE = 5.0  # Standard deviations from what the other arrivals predict, beyond which one is dropped.
+GATE = 4.0  # Standard deviations from what the other arrivals predict, beyond which one is dropped.
 OUTLIER_SHARE = 0.15  # Expected beforehand; the ranking of solutions barely depends on it.
 LATE_SHARE = 0.8  # Of the outliers: echoes come late.
 CHANCE_WIDTH = 4.0  # Spreads; the range over which an unexplained arrival may fall.
 SETTLE_ROUNDS = 6
-SETTLE_REACH = 15.0  # Spreads; keeps junk from running off, and hardly pulls on the rest.
+LOOSE_REACH = 10.0  # Typical radii; keeps junk from running off, and hardly pulls on the rest.
 POLISH_ROUNDS = 4
 
 
@@ -67,6 +67,12 @@ def refine_one(problem: Problem, state: State, loss: Loss, steps: int) -> State:
     return refine(problem, state.take(None), loss, steps, damping=1e-5).take(0)
 
 
+def local_loss(problem: Problem, state: State, noise: float) -> Loss:
+    """The loss for moving points within a solution whose size is already known."""
+    radii = np.linalg.norm(state.sources[problem.live_events], axis=1) / problem.spread
+    return Loss(KNEE * noise, early=1.3, reach=LOOSE_REACH * np.clip(np.median(radii), 1.5, 100))
+
+
 def settle(problem: Problem, state: State, rng: np.random.Generator) -> Candidate:
     """Free stuck points and follow the noise level down, for as long as the evidence grows.
 
@@ -74,7 +80,7 @@ def settle(problem: Problem, state: State, rng: np.random.Generator) -> Candidat
     """
     best = weigh(problem, state)
     for turn in range(SETTLE_ROUNDS):
-        loss = Loss(KNEE * best.noise / (1 if turn % 2 else 2), early=2, reach=SETTLE_REACH)
+        loss = local_loss(problem, best.state, best.noise / (1 if turn % 2 else 2))
         moved = resect(problem, best.state, loss, rng)
         found = weigh(problem, refine_one(problem, moved, loss, 10))
         gain = found.evidence - best.evidence
@@ -124,6 +130,11 @@ class Fit:
         return weigh(self.placed, self.state).evidence
 
     @cached_property
+    def overall_evidence(self) -> float:
+        """With the points that were left out counted as outliers."""
+        return weigh(self.problem, self.state).evidence
+
+    @cached_property
     def leverages(self) -> Array:
         """The share of each arrival's own error that the fit follows."""
         return np.minimum(self.robust_weights * self._fitted_variances, 1 - 1e-9)
@@ -146,7 +157,7 @@ def polish(problem: Problem, state: State, noise: float, used: Array | None = No
     noise and the outliers are judged by each arrival's leave-one-out residual.
     """
     if used is None:
-        near = np.abs(problem.residuals(state)) * np.sqrt(problem.weights) < 2 * GATE * noise
+        near = np.abs(problem.residuals(state)) * np.sqrt(problem.weights) < 1.5 * GATE * noise
         used = _supported(problem, near & (problem.weights > 0), noise)
     for remaining in reversed(range(POLISH_ROUNDS)):
         kept = problem.only(used)
@@ -164,10 +175,10 @@ def polish(problem: Problem, state: State, noise: float, used: Array | None = No
 
 
 def _noise_level(surprises: Array, redundancy: Array, noise: float) -> float:
-    """Huber's scale, clipped at 2.5 standard deviations; each arrival counts as it is checked."""
+    """Huber's scale, clipped at 1.5 standard deviations; each arrival counts as it is checked."""
     for _ in range(20):
-        clipped = np.minimum(surprises, 2.5 * noise)
-        noise = math.sqrt(np.average(clipped**2, weights=redundancy) / 0.978)
+        clipped = np.minimum(surprises, 1.5 * noise)
+        noise = math.sqrt(np.average(clipped**2, weights=redundancy) / 0.7785)
     return max(noise, NOISE_FLOOR)
 
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from micmap.records import Array
-from micmap.selfcal.clocks import majority_line
-from micmap.selfcal.fitting import KNEE, SETTLE_REACH
+from micmap.selfcal.clocks import majority_lines
+from micmap.selfcal.fitting import local_loss
 from micmap.selfcal.model import DRIFT, OFFSET, Problem, State, masked_median
 from micmap.selfcal.refinement import Loss
 from micmap.selfcal.resection import resect_mics, resect_sources
@@ -67,7 +67,7 @@ def grow(
     )
     state.mics[mics], state.clocks[mics] = part.mics, part.clocks
     state.sources[events], state.emissions[events] = part.sources, part.emissions
-    loss = Loss(KNEE * noise, early=2, reach=SETTLE_REACH)
+    loss = local_loss(problem, state, noise)
     heard = problem.weights > 0
     for _ in range(count):
         reached = events | ((heard & mics).sum(axis=1) > 4)
@@ -95,13 +95,12 @@ def _add_mics(
     held = siblings.any(axis=1)
     left = problem.residuals(state)
     state.clocks[held] = state.clocks[siblings.argmax(axis=1)[held]]
-    for mic in np.flatnonzero(joining & ~held):
-        rows = heard[:, mic]
-        if problem.drift_prior:
-            line = majority_line(problem.basis[rows, DRIFT, mic], left[rows, mic])
-            state.clocks[mic, : DRIFT + 1] += line
-        else:
-            state.clocks[mic, OFFSET] += masked_median(left[:, mic], rows, axis=0)
+    alone = joining & ~held
+    if problem.drift_prior:
+        lines = majority_lines(problem.basis[:, DRIFT].T, left.T, heard.T)
+        state.clocks[alone, : DRIFT + 1] += lines[alone]
+    else:
+        state.clocks[alone, OFFSET] += masked_median(left, heard, axis=0)[alone]
     own = problem.part(np.ones(len(heard), bool), joining).untied()
     new = state._replace(mics=state.mics[joining], clocks=state.clocks[joining])
     for scale in (*(problem.spread * np.array(NEWCOMER_SCALES)), loss.scale):

@@ -13,8 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from micmap.records import Array
-from micmap.selfcal.fitting import KNEE, SETTLE_REACH, Fit
-from micmap.selfcal.model import FIRST_JUMP, Problem, State, masked_median
+from micmap.selfcal.clocks import rough_trend
+from micmap.selfcal.fitting import KNEE, Fit, local_loss
+from micmap.selfcal.model import DRIFT, FIRST_JUMP, Problem, State
 from micmap.selfcal.refinement import Loss
 from micmap.selfcal.resection import View, propose, resect_mics
 
@@ -25,6 +26,8 @@ DOUBTFUL_SHARE = 0.3  # Of a microphone's arrivals rejected
 MOST_MOMENTS = 24  # Tried at once; the exact one is then read from the residuals.
 MOST_EVENTS_A_STEP = 4000  # Moments times events, above which fewer moments are tried.
 SCALES = (1.0, 0.2, 0.04)  # Spreads; the loss narrows through these to the noise.
+EXPLAINED = 0.65  # The share of a column that must agree with its jumps.
+CLEAR_STEP = 3.0  # Standard deviations
 AGREEING = 4.0  # Standard deviations
 
 
@@ -53,6 +56,29 @@ def with_jump(problem: Problem, channels: Array, after: Array) -> tuple[Problem,
     basis = np.pad(problem.basis, ((0, 0), (0, int(taken.all())), (0, 0)))
     basis[:, term, channels] = after[:, None]
     return replace(problem, basis=basis), term
+
+
+def steppiest_device(problem: Problem) -> Array | None:
+    """The channels of the device whose column steps most clearly before any geometry is known.
+
+    A jump of about the size of the room can bend a whole solution without standing out from it.
+    """
+    order = np.argsort(problem.event_times)
+    heard, time = problem.weights > 0, problem.basis[:, DRIFT]
+    centred = rough_trend(problem.ranges, heard, time).centred
+    scores = np.zeros(problem.shape[1])
+    for mic in np.flatnonzero(heard.sum(axis=0) > 2 * SHORTEST_RUN):
+        rows = order[heard[order, mic]]
+        line = np.linalg.qr(problem.basis[rows, :FIRST_JUMP, mic])[0]
+        left = np.clip(centred[rows, mic], -6 * problem.spread, 6 * problem.spread)
+        left -= line @ (left @ line)
+        # What a step after each event takes from the squares that the line leaves.
+        lengths = np.arange(1, len(rows)) - (line.cumsum(axis=0)[:-1] ** 2).sum(axis=1)
+        taken = (left.cumsum()[:-1] ** 2 / np.maximum(lengths, 1)).max()
+        scores[mic] = np.sqrt(taken * (len(rows) - 3) / max(left @ left - taken, 1e-12))
+    return (
+        problem.devices == problem.devices[scores.argmax()] if scores.max() > CLEAR_STEP else None
+    )
 
 
 def find_jumps(fit: Fit, spots: Array, rng: np.random.Generator) -> tuple[Problem, State] | None:
@@ -87,7 +113,7 @@ def find_jumps(fit: Fit, spots: Array, rng: np.random.Generator) -> tuple[Proble
             state.clocks[channels, term] = size
     if problem is fit.problem:
         return None
-    loss = Loss(KNEE * fit.noise, reach=SETTLE_REACH)
+    loss = local_loss(problem, state, fit.noise)
     known = problem.only(fit.kept.live_events[:, None])
     return problem, resect_mics(known, state, loss, rng, held=np.ones(len(state.mics), bool))
 
@@ -110,16 +136,26 @@ def _explain(fit: Fit, column: Column, mic: int, rng: np.random.Generator) -> St
     ends = [SHORTEST_RUN, 2 * SHORTEST_RUN, count - 2 * SHORTEST_RUN, count - SHORTEST_RUN]
     tried = np.clip(MOST_EVENTS_A_STEP // count, MOST_MOMENTS // 2, MOST_MOMENTS)
     moments = {*np.linspace(ends[0], ends[-1], tried).astype(int), *ends}
-    while len(best.cuts) < MOST_JUMPS and (~best.agreeing).sum() >= SHORTEST_RUN:
-        options = [sorted([*best.cuts, int(cut)]) for cut in sorted(moments)]
+    latest = best
+    while len(latest.cuts) < MOST_JUMPS and (~latest.agreeing).sum() >= SHORTEST_RUN:
+        options = [sorted([*latest.cuts, int(cut)]) for cut in sorted(moments)]
         options = [cuts for cuts in options if np.diff([0, *cuts, count]).min() >= SHORTEST_RUN]
         if not options:
             break
-        found = _solve(fit, column, best, options, rng)
-        if found.agreeing.sum() < best.agreeing.sum() + SHORTEST_RUN - 1:
-            break
-        best = found
-    return best
+        latest = _solve(fit, column, latest, options, rng)
+        if latest.agreeing.sum() >= best.agreeing.sum() + SHORTEST_RUN - 1:
+            best = latest
+        elif best.agreeing.mean() >= EXPLAINED:
+            break  # Until then go on: of several jumps, the first may explain nothing by itself.
+    real = _real_steps(best, fit.noise)
+    if real.all():
+        return best
+    return _solve(fit, column, best, [[int(cut) for cut in np.compress(real, best.cuts)]], rng)
+
+
+def _real_steps(steps: Steps, noise: float) -> Array:
+    sizes = steps.terms[len(steps.terms) - len(steps.cuts) :]
+    return np.abs(sizes) > max(SMALLEST_JUMP, 3 * AGREEING * noise)
 
 
 def _solve(
@@ -138,15 +174,17 @@ def _solve(
     left = column.ranges - np.linalg.norm(positions[:, None] - column.sources, axis=2)
     terms = np.zeros(basis.shape[:2])
     if width > 1:
-        lag, time = max(count // 8, 1), column.trend[1]
+        lag, time = max(count // 12, 1), column.trend[1]
         slopes = (left[-1, lag:] - left[-1, :-lag]) / np.maximum(time[lag:] - time[:-lag], 1e-9)
-        terms[:, 1] = np.repeat([before.terms[1], np.median(slopes)], len(options))
+        fresh = np.clip(np.median(slopes), -problem.drift_prior, problem.drift_prior)
+        terms[:, 1] = np.repeat([before.terms[1], fresh], len(options))
         left -= terms[:, 1:2] * time
     runs = after.sum(axis=1)[:, None] == np.arange(cuts.shape[1] + 1)[:, None]
-    levels = masked_median(left[:, None], runs, axis=2)
+    levels = _commonest(left[:, None], runs)
     terms[:, 0], terms[:, width:] = levels[:, 0], np.diff(levels)
 
-    weights, reach = np.broadcast_to(column.weights, left.shape), SETTLE_REACH * problem.spread
+    weights = np.broadcast_to(column.weights, left.shape)
+    reach = float(local_loss(fit.kept, fit.state, fit.noise).reach) * problem.spread
     for scale in (*(problem.spread * np.array(SCALES)), KNEE * fit.noise):
         ranges = column.ranges - (terms[:, None] @ basis)[:, 0]
         view = View(column.sources, ranges, weights, basis, axes, reach)
@@ -163,6 +201,16 @@ def _solve(
     return Steps(exact, positions[best], terms[best], agreeing[runs, np.arange(count)])
 
 
+def _commonest(values: Array, mask: Array) -> Array:
+    """The middle of the densest third; a median could fall between the levels of two runs."""
+    ordered = np.sort(np.where(mask, values, 1e30), axis=-1)
+    count = mask.sum(axis=-1, keepdims=True)
+    ends = np.arange(ordered.shape[-1]) + count // 3
+    upper = np.take_along_axis(ordered, np.minimum(ends, ordered.shape[-1] - 1), -1)
+    first = np.where(ends < count, upper - ordered, np.inf).argmin(axis=-1, keepdims=True)
+    return np.take_along_axis(ordered, first + count // 6, -1)[..., 0] * (count[..., 0] > 0)
+
+
 def _sharpened(cuts: list[int], agreeing: Array) -> list[int]:
     """Move each cut to where most arrivals agree with their side; `agreeing` has a row a run."""
     edges = [0, *cuts, agreeing.shape[1]]
@@ -175,9 +223,8 @@ def _sharpened(cuts: list[int], agreeing: Array) -> list[int]:
 
 
 def _credible(steps: Steps, spots: Array, noise: float) -> bool:
-    if not steps.cuts or steps.agreeing.mean() < 0.6:
+    if not steps.cuts or steps.agreeing.mean() < EXPLAINED:
         return False
     runs = [slice(*edges) for edges in pairwise([0, *steps.cuts, len(spots)])]
     witnesses = min(len(set(spots[run][steps.agreeing[run]])) for run in runs)
-    smallest = np.abs(steps.terms[-len(steps.cuts) :]).min()
-    return bool(witnesses >= SHORTEST_RUN and smallest > max(SMALLEST_JUMP, 3 * AGREEING * noise))
+    return bool(witnesses >= SHORTEST_RUN and _real_steps(steps, noise).all())

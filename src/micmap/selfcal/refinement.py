@@ -9,12 +9,14 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from micmap.records import Array
 from micmap.selfcal.model import DRIFT, Problem, State, separations
 
 STRETCHES = (0.8, 1.25)  # The speed of sound may be this far from the one assumed.
 LEAST_DAMPING = 1e-10  # Enough to hide the free choice of frame.
+LEAST_ROUGH_DAMPING = 1e-4  # The same in single precision.
 MOST_DAMPING = 1e6
 
 
@@ -70,15 +72,16 @@ def tie_misfits(problem: Problem, state: State) -> tuple[Array, Array]:
     return fitted - state.stretch[:, None] * known, jacobian
 
 
-def gradients(problem: Problem, state: State) -> Array:
+def gradients(problem: Problem, state: State, dtype: DTypeLike = float) -> Array:
     """`(candidates, events, unknowns, microphones)`: how each fitted range moves.
 
     The unknowns are the source's coordinates, then the microphone's clock terms. The emission time
     acts as the clock offset does, and the microphone's coordinates as the source's, negated.
     """
-    vectors, paths = separations(state)
+    rounded = state._replace(mics=state.mics.astype(dtype), sources=state.sources.astype(dtype))
+    vectors, paths = separations(rounded)
     axes, terms = vectors.shape[2], len(problem.clock_maps)
-    result = np.empty((*paths.shape[:2], axes + terms, paths.shape[2]))
+    result = np.empty((*paths.shape[:2], axes + terms, paths.shape[2]), dtype)
     np.divide(vectors, paths[:, :, None], out=result[:, :, :axes])
     result[:, :, axes:] = problem.basis[:, :terms]
     return result
@@ -98,32 +101,34 @@ def eliminate_events(slopes: Array, weights: Array, own_ridge: Array, axes: int)
     """The Schur complement. `slopes` is from `gradients`; `own_ridge` is `(candidates, own)`."""
     batch, events, width, count = slopes.shape
     own = slopes[:, :, : axes + 1]
+    weights, dtype = weights.astype(slopes.dtype), slopes.dtype
     weighted = own * weights[:, :, None]
-    blocks = weighted @ own.swapaxes(2, 3) + own_ridge[:, None, :, None] * np.eye(axes + 1)
-    root = _inverse_cholesky(blocks)
-    theirs = slopes * np.where(np.arange(width) < axes, -1.0, 1.0)[:, None]
-    coupling = (root @ weighted)[:, :, :, None] * theirs[:, :, None]
+    root = _inverse_cholesky(weighted @ own.swapaxes(2, 3), own_ridge).astype(dtype, order="C")
+    theirs = slopes * np.where(np.arange(width) < axes, -1, 1).astype(dtype)[:, None]
+    coupling = np.tile(root @ weighted, width)
+    coupling *= theirs.reshape(batch, events, 1, -1)
     flat = coupling.reshape(batch, -1, width * count)
-    matrix = np.zeros((batch, width * count + 1, width * count + 1))
-    matrix[:, :-1, :-1] = -(flat.swapaxes(1, 2) @ flat)
+    matrix = np.zeros((batch, width * count + 1, width * count + 1), dtype)
+    np.negative(flat.swapaxes(1, 2) @ flat, out=matrix[:, :-1, :-1])
     by_mic = np.ascontiguousarray(theirs.transpose(0, 3, 2, 1))
     index = np.arange(count)[:, None] + count * np.arange(width)
     mic_blocks = (by_mic * weights.swapaxes(1, 2)[:, :, None]) @ by_mic.swapaxes(2, 3)
     matrix[:, index[:, :, None], index[:, None, :]] += mic_blocks
-    return Reduced(matrix, root, coupling.reshape(batch, events, axes + 1, -1), theirs)
+    return Reduced(matrix, root, coupling, theirs)
 
 
-def _inverse_cholesky(blocks: Array) -> Array:
+def _inverse_cholesky(blocks: Array, ridge: Array) -> Array:
     """Inverse Cholesky factors of many tiny matrices; faster than LAPACK, and never raises."""
     size = blocks.shape[-1]
     work = np.zeros((size, 2 * size, *blocks.shape[:-2]))
     work[:, :size] = blocks.transpose(2, 3, 0, 1)
+    work[np.arange(size), np.arange(size)] += ridge.T[..., None]
     work[np.arange(size), size + np.arange(size)] = 1
     floor = 1e-14 * work[size - 1, size - 1] + 1e-30
     for k in range(size):
         work[k] /= np.sqrt(np.maximum(work[k, k], floor))
         work[k + 1 :] -= work[k, k + 1 : size, None] * work[k]
-    return np.ascontiguousarray(work[:, size:].transpose(2, 3, 0, 1))
+    return work[:, size:].transpose(2, 3, 0, 1)
 
 
 def objective(problem: Problem, state: State, loss: Loss) -> Array:
@@ -155,13 +160,13 @@ def _step(
     free: Array,
 ) -> State:
     batch, count, axes = state.mics.shape
-    slopes = gradients(problem, state)
+    slopes = gradients(problem, state, free.dtype)
     width = slopes.shape[2]
     ridge = np.zeros((batch, width))
     ridge[:, :axes] = priors.position
     reduced = eliminate_events(slopes, weights, ridge[:, : axes + 1] + damping[:, None], axes)
 
-    pull = weights * residuals
+    pull = (weights * residuals).astype(free.dtype)
     own = (slopes[:, :, : axes + 1] @ pull[..., None])[..., 0]
     own[..., :axes] -= priors.position[:, None] * state.sources
     own = reduced.root @ own[..., None]
@@ -183,6 +188,7 @@ def _step(
         target -= problem.ties.weight * (misfits[:, None] @ jacobian)[:, 0]
 
     move = free @ np.linalg.solve(free.T @ matrix @ free, (target @ free)[..., None])
+    move = move.astype(free.dtype)
     own = own - (coupling @ move[:, :-1]).reshape(own.shape)
     own = (reduced.root.swapaxes(2, 3) @ own)[..., 0]
     by_mic = move[:, :-1].reshape(batch, width, count).swapaxes(1, 2)
@@ -204,14 +210,19 @@ def refine(
     steps: int,
     tolerance: float = 1e-2,
     damping: float = 1e-3,
+    rough: bool = False,
 ) -> State:
-    """Descend from each candidate of a batch, until a step gains under `tolerance` scales²."""
+    """Descend from each candidate of a batch, until a step gains under `tolerance` scales².
+
+    `rough` computes the steps in single precision, which is faster and enough for a search.
+    """
     result = problem.allowed(states).copy()
     batch, _, axes = result.mics.shape
-    free = problem.free_map(axes)
+    free = problem.free_map(axes).astype(np.float32 if rough else float)
     priors = Priors.of(problem, loss, result)
     state, active, dampings = result.copy(), np.arange(batch), np.full(batch, damping)
     cost, residuals, weights = _evaluate(problem, state, priors)
+    least = LEAST_ROUGH_DAMPING if rough else LEAST_DAMPING
     for _ in range(steps):
         trial = _step(problem, state, residuals, weights, priors, dampings, free)
         outcome = _evaluate(problem, trial, priors)
@@ -220,7 +231,7 @@ def refine(
         for old, new in zip((*state, cost, residuals, weights), (*trial, *outcome), strict=True):
             old[better] = new[better]
         going = ~(np.abs(gain) < tolerance * priors.late[:, 0, 0]) & (dampings < MOST_DAMPING)
-        dampings = np.maximum(dampings * np.where(better, 0.25, 8.0), LEAST_DAMPING)
+        dampings = np.maximum(dampings * np.where(better, 0.25, 8.0), least)
         if not going.all():
             for whole, part in zip(result, state, strict=True):
                 whole[active] = part

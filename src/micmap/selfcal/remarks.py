@@ -21,14 +21,14 @@ TAPE_ERROR = 0.01  # m; ties that disagree by less are as good as a tape gets.
 def left_out(problem: Problem, fit: Fit | None, mic_names: list[str]) -> Iterator[str]:
     """Name the microphones and events (counted from 1) that have no position."""
     for mic in np.flatnonzero(~problem.live_mics):
-        yield f"{mic_names[mic]} has too few arrivals and is left without a position."
+        yield f"{mic_names[mic]}: too few arrivals, so it has no position."
     if len(sparse := np.flatnonzero(~problem.live_events)):
-        yield f"Events heard by under five microphones have no position: {listing(list(sparse + 1))}."
+        yield f"Events with under five arrivals have no position: {listing(list(sparse + 1))}."
     if fit is None:
         return
     for mic in np.flatnonzero(problem.live_mics & ~fit.kept.live_mics):
         yield (
-            f"{mic_names[mic]} is left without a position: its arrivals do not fit the others'. "
+            f"{mic_names[mic]}: its arrivals do not fit the others', so it has no position. "
             "It may have moved, been covered, or heard other sounds."
         )
     if len(junk := np.flatnonzero(problem.live_events & ~fit.kept.live_events)):
@@ -39,7 +39,7 @@ def jump_warnings(result: Calibration) -> Iterator[str]:
     for device, time, size in result.clock_jumps:
         what = "dropped" if size < 0 else "gained"
         yield (
-            f"{device} {what} {abs(1e3 * size):.1f} ms of samples near {time:.1f} s; "
+            f"{device}: {what} {abs(1e3 * size):.1f} ms of samples near {time:.1f} s; "
             "the jump in its clock is fitted."
         )
 
@@ -63,8 +63,8 @@ def notes(support: Support, result: Calibration) -> Iterator[str]:
         yield f"The speed of sound was fitted to the known lengths: {speed:.1f} ± {std:.1f} m/s."
     else:
         yield (
-            f"Scale is tied to the speed of sound, taken as {speed:.1f} m/s: recordings cannot tell "
-            "them apart. In air, an error of 6 °C changes every distance by 1%."
+            f"Scale is tied to the speed of sound, taken as {speed:.1f} m/s: recordings cannot "
+            "tell them apart. In air, an error of 6 °C changes every distance by 1%."
         )
     yield (
         "The stated uncertainty covers random error only. Echoes that bias the delays, moving air "
@@ -79,7 +79,7 @@ def notes(support: Support, result: Calibration) -> Iterator[str]:
             yield "The mirror image is open: that takes four anchors that are not in one plane."
         if len(anchors) < kept.live_mics.sum():
             worst = length(support.mic_std(aligned=False).max())
-            yield f"In the anchors' frame, rather than best aligned, the uncertainty is up to {worst}."
+            yield f"In the anchors' frame, not best aligned, the uncertainty is up to {worst}."
     if kept.planar:
         yield "Each sound's mirror image in the plane fits equally well; all are put on one side."
 

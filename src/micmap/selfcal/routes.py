@@ -12,11 +12,13 @@ from micmap.records import Array, Progress
 from micmap.selfcal import auxiliary, finishing
 from micmap.selfcal.factoring import Layout
 from micmap.selfcal.fitting import NOISE_FLOOR, Candidate, Fit, polish, weigh
+from micmap.selfcal.jumps import steppiest_device
 from micmap.selfcal.model import Problem
 from micmap.selfcal.refinement import Loss, objective
 from micmap.selfcal.scrutiny import Rival, Support, challengers, rivals
-from micmap.selfcal.search import MOST_ROUNDS, SAME_PLACE, STAGE, Search
+from micmap.selfcal.search import MOST_ROUNDS, SAME_PLACE, STAGE, Search, convinces
 from micmap.selfcal.starts import Starter, retimed
+from micmap.selfcal.table import AMPLE_SPARE
 
 UPSETS = 3  # How often a challenger may overthrow the fit.
 CLEAR_LEAD = 3.0  # Evidence
@@ -58,23 +60,29 @@ def by_search(
     progress: Progress,
 ) -> Solution:
     """Search each model in turn until one convinces, and finish the best."""
-    tempered, outcomes = finishing.tempered(problem, problem.weights), []
-    for model in _models(tempered, optional_drift):
+    tempered, best, starts = finishing.tempered(problem, problem.weights), Solution(None), 0
+    for model in _models(tempered, timed, optional_drift):
         search = Search(model, method, rng)
-        search.run(progress, MOST_ROUNDS // 2 if outcomes else MOST_ROUNDS)
-        outcomes.append((search.grown(search.best), search))
-        if search.convincing:
+        search.run(progress, MOST_ROUNDS // 3 if starts else MOST_ROUNDS)
+        starts += len(search.endings)
+        found = finish(
+            tempered, search.grown(search.best), problem.weights, timed, optional_drift, rng
+        )
+        found.search, found.times_found = search, search.times_found
+        found.confirmed = found.times_found > 1 or search.best.noise <= NOISE_FLOOR
+        if not best.fit or (found.fit and found.fit.overall_evidence > best.fit.overall_evidence):
+            best = found
+        if best.fit and convinces(problem, best.fit.evidence, best.fit.noise):
             break
-    found, search = max(outcomes, key=lambda outcome: outcome[0].evidence)
-    solution = finish(tempered, found, problem.weights, timed, optional_drift, rng)
-    solution.search, solution.times_found = search, search.times_found
-    solution.starts = sum(len(each.endings) for _, each in outcomes)
-    solution.confirmed = search.times_found > 1 or search.best.noise <= NOISE_FLOOR
-    return solution
+    return replace(best, starts=starts)
 
 
-def _models(problem: Problem, optional_drift: bool) -> Iterator[Problem]:
+def _models(problem: Problem, timed: bool, optional_drift: bool) -> Iterator[Problem]:
     yield problem
+    if timed and (channels := steppiest_device(problem)) is not None:
+        rest = problem.only(~channels)
+        if rest.live_mics.any() and rest.spare_equations >= AMPLE_SPARE:
+            yield rest  # Its clock may have jumped.
     if finishing.can_stand_alone(problem):
         yield problem.untied()  # An anchor may be wrong.
     if optional_drift and problem.drift_prior:
@@ -94,6 +102,8 @@ def finish(
     fit, disagreement = polish(problem, found.state, found.noise), None
     if fit and timed:
         fit = finishing.with_jumps(fit, rng)
+    if fit:
+        fit = finishing.with_strays(fit, rng)
     if finishing.can_stand_alone(problem):
         fit, disagreement = finishing.reconciled(fit.problem if fit else problem, fit, found, rng)
     if fit is None:

@@ -12,7 +12,7 @@ import numpy as np
 
 from micmap.geometry import aligned_errors
 from micmap.records import Array
-from micmap.selfcal.fitting import SETTLE_REACH, Candidate, Fit, weigh
+from micmap.selfcal.fitting import Candidate, Fit, local_loss, weigh
 from micmap.selfcal.model import SOURCE_UNKNOWNS, State, diameter, separations
 from micmap.selfcal.refinement import refine
 from micmap.selfcal.resection import mic_view, propose
@@ -81,10 +81,12 @@ class Support:
 
     @cached_property
     def noise(self) -> float:
-        """The fit's noise, raised by what repeated errors would hide from its residuals."""
-        shown = self.fit.kept.spare_equations / self.fit.used.sum()
+        """The fit's noise, raised by heavy tails and by what repeated errors hide from it."""
+        fit = self.fit
+        tails = np.average(fit.surprises()[fit.used] ** 2, weights=1 - fit.leverages[fit.used])
+        shown = fit.kept.spare_equations / fit.used.sum()
         independent = max(self.spare_equations, 1) / self._equations
-        return self.fit.noise * math.sqrt(max(shown / independent, 1))
+        return math.sqrt(max(fit.noise**2, tails) * max(shown / independent, 1))
 
     @cached_property
     def evidence(self) -> float:
@@ -110,7 +112,7 @@ class Rival(NamedTuple):
 def challengers(fit: Fit, rng: np.random.Generator) -> list[Candidate]:
     """Solutions with one microphone in its second-best place, such as its mirror image."""
     problem, state = fit.placed, fit.state
-    loss = fit.loss._replace(reach=SETTLE_REACH)
+    loss = local_loss(problem, state, fit.noise)
     found = propose(mic_view(problem, state, loss), state.mics, loss, rng)
     moved = np.linalg.norm(found.positions - state.mics[:, None], axis=2)
     far = moved > ELSEWHERE * diameter(state.mics[problem.live_mics])

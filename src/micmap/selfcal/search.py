@@ -7,10 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from micmap.errors import InputError
-from micmap.geometry import aligned_errors
+from micmap.geometry import distances
 from micmap.records import Array, Progress, no_progress
 from micmap.selfcal.factoring import low_rank_chain
-from micmap.selfcal.fitting import NOISE_FLOOR, Candidate, settle, weigh
+from micmap.selfcal.fitting import NOISE_FLOOR, Candidate, local_loss, settle, weigh
 from micmap.selfcal.growing import complete_part, fullest_part, grow
 from micmap.selfcal.model import DRIFT, Problem, State
 from micmap.selfcal.refinement import Loss, objective, refine
@@ -27,7 +27,14 @@ CORE = (40, 20)  # The events and microphones that a large table is searched on.
 # The loss narrows in stages: its scale in spreads, the least reach, and the steps taken.
 ANNEALING = ((0.3, 0.0, 10), (0.1, 0.0, 7), (0.04, 0.0, 6), (0.025, 1.5, 6), (0.01, 4.0, 6))
 REACHES = (0.4, 1.0, 3.0)  # A tight rein suits many outliers, and a loose one few equations.
-EARLY = (1.5, 3.0, 8.0)  # No one value suits every mix of early and late outliers.
+FAR = 40.0  # The reach that lets sources stay far outside the array.
+EARLY = (1.2, 3.0, 8.0)  # No one value suits every mix of early and late outliers.
+NUDGE = 25.0  # Times the noise; the most that points are jostled to shake off small echoes.
+TIGHTENING = (1.0, 0.35)  # Times the noise; the scales that a jostled solution is refined at.
+
+# What the rounds after the first do, in turn: while nothing convinces, and once something does.
+EXPLORING = ("shake", "scatter", "go far", "shake latest", "scatter", "nudge", "scatter")
+IMPROVING = ("shake", "nudge", "scatter", "nudge", "go far", "shake latest", "nudge")
 
 STRONG_EVIDENCE = 50.0  # Wrong solutions of small or junk tables stay below this.
 TIGHT = 0.01  # Spreads of noise; wrong solutions of large tables are nearly always looser.
@@ -39,6 +46,10 @@ LOW_RANK_ALONE = (15, 16, 60)
 LOW_RANK_BESIDE = (12, 2, 15)  # It rarely wins on noisy tables, so it must cost little.
 LOW_RANK_LEAST = 6  # Below this side the paper found no convergence.
 LONGEST_PATH = 5.0  # Spreads
+
+
+def convinces(problem: Problem, evidence: float, noise: float) -> bool:
+    return evidence > STRONG_EVIDENCE and noise < TIGHT * problem.spread
 
 
 class Search:
@@ -55,19 +66,20 @@ class Search:
 
     @property
     def best(self) -> Candidate:
-        return max(self.found, key=lambda candidate: candidate.evidence)
+        return max(self.found, key=_evidence)
 
     @property
     def times_found(self) -> int:
         best = self.best
         near = max(SAME_PLACE * self.problem.spread, 6 * best.noise)
-        errors = (np.median(aligned_errors(mics, best.state.mics)) for mics in self.endings)
-        return int(sum(error < near for error in errors))
+        # Distances between microphones need no alignment, so all endings compare at once.
+        ends = np.array(self.endings)
+        changes = distances(ends, ends) - distances(best.state.mics, best.state.mics)
+        return int((np.sqrt(np.median(changes**2, axis=(1, 2))) < near / 2).sum())
 
     @property
     def convincing(self) -> bool:
-        best = self.best
-        return best.evidence > STRONG_EVIDENCE and best.noise < TIGHT * self.problem.spread
+        return convinces(self.problem, self.best.evidence, self.best.noise)
 
     def run(self, progress: Progress = no_progress, rounds: int = MOST_ROUNDS) -> None:
         stale = 0
@@ -101,7 +113,7 @@ class Search:
         if self._exact():
             return int(self.problem.spare_equations < 5) * 4
         if self.convincing:
-            return 1 if self._outlier_share() < CLEAN_SHARE else 3
+            return 1 if self._outlier_share() < CLEAN_SHARE else 4
         return 6 if self.best.evidence > STRONG_EVIDENCE else MOST_ROUNDS
 
     def _round(self, done: int) -> None:
@@ -112,16 +124,35 @@ class Search:
                     f"the low-rank method needs {LOW_RANK_LEAST} microphones that all heard the "
                     f"same {LOW_RANK_LEAST} events; use the method auto"
                 )
-            self._finish(self._anneal(states, 1, reach=10.0), 1)
-        elif done == 0 or done % (3 if self.best.evidence > STRONG_EVIDENCE else 2) == 0:
-            self._finish(self._anneal(self._fresh(first=not done), 0), 1)
-        else:
-            parent = self.found[-1] if done % 6 == 4 else self.best
-            self._finish(self._anneal(self.starter.shaken(parent.state, self.batch), 1), 1)
+            return self._finish(self._anneal(states, 1, FAR))
+        if not done:
+            return self._finish(self._anneal(self._first_starts(), 0))
+        plan = IMPROVING if self.best.evidence > STRONG_EVIDENCE else EXPLORING
+        move = plan[(done - 1) % len(plan)]
+        if move == "nudge":
+            return self._nudge()
+        if move == "scatter":
+            return self._finish(self._anneal(self.starter.scattered(self.batch), 0))
+        if move == "go far":
+            return self._finish(self._anneal(self.starter.distant(self.batch), 0, FAR), FAR)
+        parent = self.best if move == "shake" else self.latest
+        return self._finish(self._anneal(self.starter.shaken(parent.state, self.batch), 1))
 
-    def _fresh(self, first: bool) -> State:
-        if not first:
-            return self.starter.scattered(self.batch)
+    def _nudge(self) -> None:
+        """Look for a tighter fit nearby: small echoes bend a solution without standing out."""
+        best, rng, batch = self.best, self.rng, BATCHES[0]
+        states = State.stack([best.state] * batch)
+        sizes = NUDGE * best.noise * rng.uniform(0.2, 1, (batch, 1, 1))
+        for points in (states.mics, states.sources):
+            points += sizes * rng.normal(size=points.shape)
+        reaches = local_loss(self.problem, best.state, 0).reach * np.resize([0.07, 0.3], batch)
+        for scale in TIGHTENING:
+            loss = Loss(scale * best.noise, rng.uniform(1, 1.5, batch), reaches)
+            states = refine(self.problem, states, loss, 8, rough=True)
+        ends = [weigh(self.problem, states.take(k)) for k in range(batch)]
+        self.found.append(settle(self.problem, max(ends, key=_evidence).state, rng))
+
+    def _first_starts(self) -> State:
         share, loss = self.batch // 3, Loss(ANNEALING[0][0] * self.problem.spread, 3.0, 2.0)
         batches = [
             self.starter.lifted(share, loss),
@@ -157,19 +188,24 @@ class Search:
         reaches = self.rng.permuted(np.resize(reach or REACHES, batch))
         early = self.rng.permuted(np.resize(EARLY, batch))
         for scale, least_reach, steps in ANNEALING[first_stage:]:
-            leaning = np.minimum(early, EARLY[1]) if least_reach else early
+            leaning = np.sqrt(early) if least_reach else early
             loss = Loss(scale * self.problem.spread, leaning, np.maximum(reaches, least_reach))
-            states = refine(self.problem, states, loss, steps, damping=1e-2)
+            states = refine(self.problem, states, loss, steps, damping=1e-2, rough=True)
         return states
 
-    def _finish(self, states: State, count: int) -> None:
+    def _finish(self, states: State, reach: float | None = None) -> None:
         """Settle the most promising of a batch."""
-        scale, reach, _ = ANNEALING[-1]
-        costs = objective(self.problem, states, Loss(scale * self.problem.spread, 2.0, reach))
-        for index in costs.argsort()[:count]:
-            self.found.append(settle(self.problem, states.take(index), self.rng))
-            states.mics[index] = self.found[-1].state.mics
+        scale, least_reach, _ = ANNEALING[-1]
+        loss = Loss(scale * self.problem.spread, 1.5, reach or least_reach)
+        costs = objective(self.problem, states, loss)
+        self.latest = settle(self.problem, states.take(int(costs.argmin())), self.rng)
+        self.found.append(self.latest)
+        states.mics[costs.argmin()] = self.latest.state.mics
         self.endings += list(states.mics)
+
+
+def _evidence(candidate: Candidate) -> float:
+    return candidate.evidence
 
 
 def _core(problem: Problem, rng: np.random.Generator) -> tuple[Array, Array]:

@@ -13,6 +13,7 @@ from micmap.selfcal.refinement import Loss, refine
 LIFTED_DIMENSIONS = 5  # Spare dimensions let points pass each other instead of getting stuck.
 SQUEEZES = (0.003, 0.03, 0.3)  # The growing weight that presses them back into three.
 SQUEEZE_STEPS = 4
+DISTANT = (4.0, 30.0)  # Spreads
 FARTHEST = 3.5  # Spreads; a point that ran off further starts again from here.
 
 
@@ -67,12 +68,25 @@ class Starter:
         points = points + noise * self.rng.uniform(0.2, 1, (batch, 1, 1))
         return self.timed(points[:, :count], points[:, count:])
 
+    def distant(self, batch: int) -> State:
+        """Factored layouts with the sources far outside, as around a compact array."""
+        near = self.factored(batch, 3, jitter=0.7)
+        outwards = near.sources - near.mics.mean(axis=1, keepdims=True)
+        outwards /= np.linalg.norm(outwards, axis=2, keepdims=True)
+        radii = self.problem.spread * np.geomspace(*DISTANT, batch)[:, None, None]
+        return self.timed(near.mics, radii * outwards)
+
     def lifted(self, batch: int, loss: Loss) -> State:
         """Factored layouts, fitted in five dimensions and squeezed into three."""
         state = self.factored(batch, LIFTED_DIMENSIONS, jitter=0.5)
         for squeeze in SQUEEZES:
             state = refine(
-                self.problem, state, loss._replace(squeeze=squeeze), SQUEEZE_STEPS, damping=0.1
+                self.problem,
+                state,
+                loss._replace(squeeze=squeeze),
+                SQUEEZE_STEPS,
+                damping=0.1,
+                rough=True,
             )
         return state._replace(mics=state.mics[..., :3], sources=state.sources[..., :3])
 

@@ -23,7 +23,7 @@ MOST_OUTLIERS = 0.35  # Of the arrivals
 FEWEST_PLACED = 0.7  # Of the microphones that have arrivals
 THIN = 0.03  # Of a layout's length
 FAR_FIELD = 2.5  # Diameters from the array to the typical source
-ONE_SPOT = 0.05  # m of spread
+NARROW = 0.2  # m of spread; below this a poor fit is blamed on the layout, not on the noise.
 ALL_OVER = "all over the room, some near the floor and some overhead"
 
 
@@ -45,12 +45,8 @@ def failure(problem: Problem, fit: Fit | None) -> str | None:
         needed = min(LEAST_EVIDENCE / 4, fit.kept.spare_equations)
         if fit.evidence > (needed if explained > 0.6 else LEAST_EVIDENCE):
             return None
-    if problem.spread < ONE_SPOT:
-        return (
-            f"The delays change by only {length(problem.spread)} from event to event: the sounds "
-            f"came from one spot, or the microphones are together. Clap in 20 or more places "
-            f"{ALL_OVER}."
-        )
+    if problem.spread < NARROW:
+        return _sameness(problem)
     return (
         "No geometry explains these arrivals. Check that all devices heard the same sounds and "
         f"stood still, then record 20 or more sharp claps {ALL_OVER}."
@@ -89,6 +85,11 @@ def _more(support: Support) -> int:
     return min(max(8, support.spot_count // 2), 20)
 
 
+def _margin(support: Support) -> float:
+    """Few spare equations may understate the noise by chance."""
+    return 1 + 1.5 / math.sqrt(max(support.spare_equations, 1))
+
+
 def _scarcity(support: Support) -> Iterator[str]:
     fit, spare = support.fit, support.spare_equations
     if spare >= AMPLE_SPARE or (spare >= AMPLE_SPARE / 2 and support.evidence > 2 * LEAST_EVIDENCE):
@@ -98,12 +99,14 @@ def _scarcity(support: Support) -> Iterator[str]:
     if fit.kept.spare_equations >= AMPLE_SPARE and support.spot_count < 0.75 * events:
         yield (
             f"The {events} events came from only {support.spot_count} distinct "
-            f"spot{'s' * (support.spot_count > 1)}. Add about {more} claps in new places {ALL_OVER}."
+            f"spot{'s' * (support.spot_count > 1)}. Add about {more} claps in new places "
+            f"{ALL_OVER}."
         )
     else:
         yield (
-            f"Too few spare equations ({max(spare, 0)}): a wrong geometry could fit as well, and errors "
-            f"cannot show. Add about {more} claps {ALL_OVER}{', or more microphones' * (count < 8)}."
+            f"Too few spare equations ({max(spare, 0)}): a wrong geometry could fit as well, and "
+            f"errors cannot show. Add about {more} claps {ALL_OVER}"
+            f"{', or more microphones' * (count < 8)}."
         )
 
 
@@ -135,6 +138,7 @@ def _layout(support: Support, unsure: bool) -> Iterator[str]:
             "Add about 8 claps, some near the floor and some overhead."
         )
     _, thin = _extents(mics, variance * support.linearised.mic_covariances()[kept.live_mics])
+    thin &= _margin(support) * support.mic_std().mean() < 3 * MEAN_STD_LIMIT * support.diameter
     if thin[1]:
         yield (
             "The microphones lie on one line, so each sound could be anywhere on a circle around "
@@ -165,17 +169,28 @@ def _misfit(support: Support) -> Iterator[str]:
         )
     if outlier_share(fit) > MOST_OUTLIERS:
         yield f"{outlier_share(fit):.0%} of the arrivals do not fit and were rejected. {quieter}"
-    if fit.noise > LOOSEST * fit.problem.spread:
+    if fit.noise <= LOOSEST * fit.problem.spread:
+        return
+    if fit.problem.spread < NARROW:
+        yield _sameness(fit.problem)
+    else:
         yield (
             f"The arrivals scatter by {length(fit.noise)} around the fit, too much for a layout of "
             f"this size. {quieter}"
         )
 
 
+def _sameness(problem: Problem) -> str:
+    return (
+        f"The delays change by only {length(problem.spread)} from event to event: the sounds came "
+        "from one spot or one far side, or the microphones are close together. Clap in 20 or more "
+        "places on all sides of them, some near the floor and some overhead."
+    )
+
+
 def _imprecision(support: Support, mic_names: list[str]) -> Iterator[str]:
     fit, size = support.fit, support.diameter
-    # Few spare equations may understate the noise by chance.
-    margin = 1 + 1.5 / math.sqrt(max(support.spare_equations, 1))
+    margin = _margin(support)
     std = support.mic_std()
     if margin * std.mean() > MEAN_STD_LIMIT * size:
         factor = (margin * std.mean() / (MEAN_STD_LIMIT * size)) ** 2
