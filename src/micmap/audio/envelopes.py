@@ -19,6 +19,7 @@ MAX_CANDIDATES = 16
 FULL_DETAIL = 150.0  # s; longer recordings are searched at a coarser step, then followed finely.
 BLOCK = 32  # Frames that share one lag while following; about half a second.
 LONGEST_JUMP = 2.0  # s
+WIDEST_SCATTER = 0.35  # s
 JUMP_COST = 2.5  # Typical sounds that a jump must explain to be believed.
 LOYALTY = 0.8  # Discount on other lags, or even claps would slip by a whole period.
 
@@ -40,7 +41,7 @@ def candidate_clocks(reference: Array, device: Array, blur: float) -> list[Clock
     ours, theirs = _pool(reference, pooling), _pool(device, pooling)
     size = fft.next_fast_len(len(ours) + len(theirs), real=True)
     ours_spectrum = fft.rfft(ours, size, axis=0).conj()
-    drifts = _drift_grid(overlap, 2 * max(blur, step))
+    drifts = _drift_grid(overlap, blur, 2 * max(blur, step))
     scores = np.zeros((len(drifts), size))
     for row, drift in zip(scores, drifts, strict=True):
         stretched = _on_reference(theirs, Clock(0.0, drift), len(theirs), step)
@@ -75,14 +76,15 @@ def follow(reference: Array, device: Array, clock: Clock, blur: float) -> Clock:
     middle, overlap = (heard[0] + heard[-1]) / 2, heard[-1] - heard[0]
     near = round(max(blur, STEP * math.sqrt(overlap / FULL_DETAIL) * 6) / STEP)
     centre = slice(max(lags - near, 0), lags + near + 1)
-    extras = _drift_grid(overlap, blur, 4 * near * STEP)
+    extras = _drift_grid(overlap, blur, blur / 2, 4 * near * STEP)
     moves = [np.rint(PPM * extra * (times - middle) / STEP).astype(int) for extra in extras]
     choice = np.argmax([_shear(scores, move, centre).sum(axis=0).max() for move in moves])
     scores = _shear(scores, moves[choice], slice(0, 2 * lags + 1))
     home = centre.start + int(scores[:, centre].sum(axis=0).argmax())
 
-    path = STEP * (_best_path(scores, home, round(blur / STEP)) - lags)
-    jumps = [(STEP * BLOCK * (k + 1), path[k + 1] - path[k]) for k in np.flatnonzero(np.diff(path))]
+    slack = max(round(blur / STEP), _scatter(scores, home))
+    path = STEP * (_best_path(scores, home, slack) - lags)
+    jumps = [(STEP * BLOCK * (k + 1), float(path[k + 1] - path[k])) for k in np.flatnonzero(np.diff(path))]
     extra = extras[choice]
     offset = clock.offset + path[0] - PPM * extra * middle
     return Clock(float(offset), float(clock.drift_ppm + extra), tuple(jumps))
@@ -115,10 +117,23 @@ def separated_peaks(values: Array, apart: int, share: float, most: int) -> list[
     return peaks
 
 
-def _drift_grid(overlap: float, slip: float, widest: float = math.inf) -> Array:
-    """Drifts in ppm that differ by `slip` seconds over the overlap, and by `widest` at most."""
-    count = int(min(MAX_DRIFT_PPM * PPM * overlap, widest) / slip + 0.25)
+def _drift_grid(overlap: float, blur: float, slip: float, widest: float = math.inf) -> Array:
+    """Drifts in ppm that differ by `slip` seconds over the overlap, and by `widest` at most.
+
+    In a short recording there is only 0: a source that walks would pass for drift.
+    """
+    slipped = MAX_DRIFT_PPM * PPM * overlap
+    count = int(min(slipped, widest) / slip + 0.25) if slipped > 3 * blur else 0
     return np.arange(-count, count + 1) * slip / max(overlap, STEP) / PPM
+
+
+def _scatter(scores: Array, home: int) -> int:
+    """How many lags the sounds stray from `home` by where they stood: more in a hall."""
+    widest = round(WIDEST_SCATTER / STEP)
+    near = scores[:, max(home - widest, 0) : home + widest + 1]
+    strays = np.abs(near.argmax(axis=1) - min(home, widest))
+    mass = np.cumsum(np.bincount(strays, np.maximum(near.max(axis=1), 0) ** 2))
+    return min(4 * int(np.searchsorted(mass, mass[-1] / 2)), widest)
 
 
 def _best_path(exact: Array, home: int, slack: int) -> Array:
@@ -132,7 +147,7 @@ def _best_path(exact: Array, home: int, slack: int) -> Array:
     typical = ranked[np.searchsorted(np.cumsum(ranked), ranked.sum() / 2)]
     cost = JUMP_COST * typical
     away = np.arange(scores.shape[1]) != home
-    gains = np.where(away, LOYALTY * scores, scores)
+    gains = np.where(away, LOYALTY, 1) * np.minimum(scores, typical)  # One loud bump is no proof.
     total = -cost / 2 * away
     jumped = np.zeros(scores.shape, bool)
     sources = np.zeros(len(scores), int)

@@ -6,7 +6,8 @@ of two pieces from one spot differ only by a shift: the drift times the time bet
 
 from __future__ import annotations
 
-from functools import cache
+from dataclasses import dataclass
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -21,11 +22,12 @@ SHIFT_STEP = 2e-5  # s; fine enough to interpolate linearly.
 SHIFTS = SHIFT_STEP * np.arange(
     -round(WIDEST_SHIFT / SHIFT_STEP), round(WIDEST_SHIFT / SHIFT_STEP) + 1
 )
-DRIFTS_PPM = np.arange(-MAX_DRIFT_PPM, MAX_DRIFT_PPM + 1, 5.0)
-SIGNIFICANT = 5.0  # Standard deviations that chance does not reach.
+DRIFTS_PPM = np.arange(-1.1 * MAX_DRIFT_PPM, 1.1 * MAX_DRIFT_PPM, 5.0)
+SIGNIFICANT = 4.5  # Standard deviations that chance does not reach.
 MATCH = 4.0  # ... and that one pair's best shift seldom reaches by chance.
+FEWEST_MATCHES = 5  # Fewer may be claps from neighbouring spots.
 REWEIGHTINGS = 10
-LEAST_SIMILARITY = 0.04  # A steady noise source alone makes all pieces about this alike.
+LEAST_SIMILARITY = 0.03  # A steady noise source alone makes all pieces about this alike.
 UNMOVED = 0.7  # Share of the best similarity at any shift that must lie at the expected one.
 
 
@@ -42,7 +44,8 @@ class Fingerprint(NamedTuple):
         return cls(fft.rfft(curves, 2 * fft.next_fast_len(curves.shape[1] // 2 + 32)), spectra.rate)
 
 
-class Comparison(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Comparison:
     """`similarity` is `(pairs, SHIFTS)`, for two pieces that lie `seconds` apart."""
 
     similarity: Array
@@ -53,7 +56,7 @@ class Comparison(NamedTuple):
         cross = later.spectra * earlier.spectra.conj()
         return cls(cross.view(np.float32) @ _to_shifts(cross.shape[1], later.rate), seconds)
 
-    @property
+    @cached_property
     def chance(self) -> Array:
         """Each pair's standard deviation away from any peak."""
         return 1.48 * np.median(np.abs(self.similarity), axis=1)
@@ -66,14 +69,18 @@ class Comparison(NamedTuple):
         lower, upper = (np.take_along_axis(self.similarity, below + k, axis=1) for k in (0, 1))
         return lower + (place - below) * (upper - lower)
 
+    def matches_somewhere(self) -> bool:
+        """Whether most pairs are alike at some shift, as long as the drift is unknown."""
+        return bool(np.median(self.similarity.max(axis=1) - MATCH * self.chance) > 0)
+
     def same_spot(self, pair_drifts_ppm: Array) -> bool:
         heard = self.similarity.any(axis=1)
         if not heard.any():
             return False
-        found = self.at(pair_drifts_ppm[:, None])[heard].mean()
+        found = np.median(self.at(pair_drifts_ppm[:, None])[heard])  # Two spots may share a few delays.
         chance = self.chance[heard].mean()
         # A source that moved a little still has a similar fingerprint, at other shifts.
-        anywhere = self.similarity[heard].max(axis=1).mean() - 2 * chance
+        anywhere = np.median(self.similarity[heard].max(axis=1)) - 2 * chance
         significant = SIGNIFICANT * chance / np.sqrt(heard.sum())
         return bool(found > max(significant, LEAST_SIMILARITY, UNMOVED * anywhere))
 
@@ -86,14 +93,16 @@ def relative_drifts(comparisons: list[Comparison], pair_devices: Array, devices:
     first, second = pair_devices
     grid = np.broadcast_to(DRIFTS_PPM, (len(first), len(DRIFTS_PPM)))
     evidence, variance = np.zeros(grid.shape), np.zeros(len(first))
-    for comparison in comparisons:
-        # Most pairs must match: for one pair, two spots may well share a delay.
-        if np.median(comparison.similarity.max(axis=1) - MATCH * comparison.chance) > 0:
-            evidence += comparison.at(grid)
-            variance += comparison.chance**2
+    matches = [comparison for comparison in comparisons if comparison.matches_somewhere()]
+    if len(matches) < FEWEST_MATCHES:
+        return np.zeros(devices)
+    for comparison in matches:
+        evidence += comparison.at(grid)
+        variance += comparison.chance**2
     peaks = evidence.argmax(axis=1)
     found = DRIFTS_PPM[peaks] + (DRIFTS_PPM[1] - DRIFTS_PPM[0]) * peak_offsets(evidence, peaks)
     clear = (evidence.max(axis=1) > SIGNIFICANT * np.sqrt(variance)) & (first != second)
+    clear &= (peaks > 0) & (peaks < len(DRIFTS_PPM) - 1)
     links = np.eye(devices)[first[clear]] - np.eye(devices)[second[clear]]
     scale = np.ones(len(links))
     for _ in range(REWEIGHTINGS):  # Towards least absolute errors, for the odd false peak.

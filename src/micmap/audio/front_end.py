@@ -20,7 +20,7 @@ PROBES = 10  # Pieces from which polarity and the longest delay are read.
 MOST_EVENTS = 300  # More add time, but no accuracy: errors are systematic by then.
 MOST_SECONDS = 400.0  # Of speech, likewise.
 CLOCK_SLACK = 0.03  # s by which coarse clocks may be off, and an echo may trail.
-CONVINCING = 7.0  # Clarity that a coincidence among all microphones does not reach.
+CONVINCING = 6.0  # Clarity that a coincidence among all microphones seldom reaches.
 WITNESSES = 3  # Microphones that must hear a detected event that clearly.
 PIECES_PER_EVENT = 12  # The strongest of a given event; more only cost memory.
 
