@@ -1,0 +1,80 @@
+"""Figure 8 of Wang et al.: error against the noise on the delays, with the Cramér-Rao bound.
+
+"refined" is the low-rank chain followed by Ono's method, as in the paper; "default" is
+micmap.calibrate. The paper gives curves, so what its text says of them heads each table.
+"""
+
+import numpy as np
+from reproduction import new_figure, parse_options, print_table, save_figure
+from wang import (
+    LOST,
+    PAPERS_EFFORT,
+    QUICK_EFFORT,
+    layout_error,
+    log_mean,
+    papers_methods,
+    random_layout,
+)
+
+import micmap
+
+PAPER = {
+    8: "low-rank is slightly worse than Ono; refined is best, but far from the bound",
+    10: "Ono is worst, then low-rank; refined is close to the bound",
+    12: "Ono is worst, then low-rank; refined is close to the bound",
+    15: "Ono is worst, then low-rank; refined all but lies on the bound",
+}
+NOISES = (1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1)  # s
+NOISELESS = 1e-3  # Of the others' noise; it stands for 0, which the bound cannot take.
+
+
+def trial(size, noise, effort, seed):
+    truth = random_layout(size, size, seed)
+    # The noise is on the delays after the first microphone, so that one has none of its own.
+    noises = np.r_[NOISELESS * noise, np.full(size - 1, noise)]
+    times = truth.arrival_times + noises * np.random.default_rng(seed).normal(size=(size, size))
+    found = micmap.calibrate(times, drift="off", seed=seed)
+    bound = micmap.cramer_rao_bound(truth.mic_positions, truth.source_positions, noises)
+    return papers_methods(times, truth, effort, seed) | {
+        "default": layout_error(found.mic_positions, found.source_positions, truth),
+        "bound": float(np.r_[bound.mic_std, bound.source_std].mean()),
+    }
+
+
+def draw(results, path):
+    figure, panels = new_figure(columns=len(results))
+    for panel, (size, by_noise) in zip(panels, results.items(), strict=True):
+        for method in next(iter(by_noise.values())):
+            errors = [min(errors[method], LOST) for errors in by_noise.values()]
+            panel.loglog(list(by_noise), errors, "k--" if method == "bound" else "o-", label=method)
+        panel.set(xlabel="noise (s)", ylabel="error (m)", title=f"{size} x {size}")
+    panels[0].legend(title="Compare the paper's Figure 8", fontsize="small")
+    save_figure(figure, path)
+
+
+def main():
+    options = parse_options(__doc__, figure="the error against the noise")
+    sizes, noises, trials, effort = (
+        (tuple(PAPER), NOISES, 200, PAPERS_EFFORT)
+        if options.full
+        else ((10, 15), NOISES[:4], 8, QUICK_EFFORT)
+    )
+    results = {size: {} for size in sizes}
+    for size in sizes:
+        for noise in noises:
+            runs = [trial(size, noise, effort, options.seed + k) for k in range(trials)]
+            results[size][noise] = {name: log_mean([run[name] for run in runs]) for name in runs[0]}
+        print_table(
+            f"{size} x {size}: error in mm over {trials} trials. Paper: {PAPER[size]}",
+            ["noise, µs", *runs[0]],
+            (
+                [f"{1e6 * noise:g}", *(1e3 * error for error in errors.values())]
+                for noise, errors in results[size].items()
+            ),
+        )
+    if options.output:
+        draw(results, options.output)
+
+
+if __name__ == "__main__":
+    main()
