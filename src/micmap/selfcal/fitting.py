@@ -163,7 +163,7 @@ def polish(problem: Problem, state: State, noise: float, used: Array | None = No
         kept = problem.only(used)
         if not used.any() or kept.spare_equations < 1:
             return None
-        state = refine_one(kept, state, Loss(KNEE * noise), 30)
+        state = refine_one(kept, state, local_loss(kept, state, noise)._replace(early=1), 30)
         fit = Fit(problem, state, used, noise)
         surprises = np.abs(fit.surprises())
         noise = _noise_level(surprises[used], 1 - fit.leverages[used], noise)

@@ -89,7 +89,7 @@ def find_jumps(fit: Fit, spots: Array, rng: np.random.Generator) -> tuple[Proble
     for device in np.unique(problem.devices[problem.live_mics]):
         channels = problem.devices == device
         if not all(
-            _doubtful(fit, mic, order) for mic in np.flatnonzero(channels & problem.live_mics)
+            _doubtful(fit, int(mic), order) for mic in np.flatnonzero(channels & problem.live_mics)
         ):
             continue
         mic = int(((problem.weights[order] > 0).sum(axis=0) * channels).argmax())

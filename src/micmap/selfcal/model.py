@@ -146,7 +146,7 @@ class Problem:
         sizes = np.sqrt(members.sum(axis=0))
         shared = members / sizes
         contrasts = shared @ np.linalg.svd(sizes[None])[2][1:].T
-        steps = (self.basis[:, FIRST_JUMP:] * self.weights[:, None]).any(axis=0)
+        steps = (self.basis[:, FIRST_JUMP:] * self.weights[:, None]).sum(axis=0) > 0
         jumps = [shared[:, stepping @ members] for stepping in steps]
         if not (self.drift_prior or jumps):
             return [contrasts]

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from micmap.geometry import aligned_errors
+from micmap.geometry import aligned_errors, distances, procrustes
 from micmap.records import Array
 from micmap.selfcal.fitting import Candidate, Fit, local_loss, weigh
 from micmap.selfcal.model import SOURCE_UNKNOWNS, State, diameter, separations
@@ -145,8 +145,16 @@ def rivals(
     for other in others:
         lead = other.evidence - evidence
         if lead > -RIVAL_MARGIN * repeats:
-            shifts = np.zeros(len(live))
-            shifts[both] = aligned_errors(other.state.mics[live[mics]], fit.state.mics[both])
-            if shifts.max() > ELSEWHERE * support.diameter:
+            theirs, ours = other.state.mics[live[mics]], fit.state.mics[both]
+            if aligned_errors(theirs, ours).max() > ELSEWHERE * support.diameter:
+                shifts = np.zeros(len(live))
+                shifts[both] = _shifts(theirs, ours)
                 found.append(Rival(lead, shifts))
     return found
+
+
+def _shifts(moved: Array, mics: Array) -> Array:
+    """How far each microphone moved, once those that kept their distances are aligned."""
+    changes = np.median(np.abs(distances(moved, moved) - distances(mics, mics)), axis=1)
+    still = np.argsort(changes)[: max(4, 2 * len(mics) // 3)]
+    return np.linalg.norm(procrustes(moved[still], mics[still]).apply(moved) - mics, axis=1)

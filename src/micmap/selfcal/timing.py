@@ -115,7 +115,7 @@ def _descend(table: Array, timing: Array, longest: float, iterations: int) -> tu
             break
         system = np.concatenate([jacobian, np.c_[change, misfit][..., None]], axis=2)
         system[:, : change.shape[1]] /= PENALTY
-        upper = np.linalg.qr(system[:, ::-1], mode="r")  # Heavy rows first keep QR stable.
+        upper = np.asarray(np.linalg.qr(system[:, ::-1], mode="r"))  # Heavy rows first is stable.
         square = upper[:, :size, :size] + 1e-100 * np.eye(size)
         steps = np.linalg.solve(square, upper[:, :size, size:])[..., 0]
         unknowns[active] -= steps
