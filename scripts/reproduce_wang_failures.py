@@ -23,6 +23,8 @@ PAPER = {
     (15, 15): "rarely fails",
     (20, 25): "0.5% fail",
 }
+QUICK_TRIALS = 10
+QUICK_STARTS = 300
 ALL_MICS = [*range(5, 16), 20]
 ALL_SOURCES = [*range(5, 16), 20, 25]
 
@@ -57,7 +59,7 @@ def draw(results, path):
 def main():
     options = parse_options(__doc__, figure="the failure rates and the starts")
     sizes = [(m, n) for m in ALL_MICS for n in ALL_SOURCES] if options.full else list(PAPER)
-    trials, starts = (1000, 10_000) if options.full else (10, 300)
+    trials, starts = (1000, 10_000) if options.full else (QUICK_TRIALS, QUICK_STARTS)
     seeds = range(options.seed, options.seed + trials)
     results = {size: np.array([trial(*size, starts, seed) for seed in seeds]) for size in sizes}
     print_table(

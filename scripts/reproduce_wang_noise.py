@@ -25,6 +25,9 @@ PAPER = {
     15: "Ono is worst, then low-rank; refined all but lies on the bound",
 }
 NOISES = (1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1)  # s
+QUICK_SIZES = (10, 15)
+QUICK_NOISES = NOISES[:4]
+QUICK_TRIALS = 8
 NOISELESS = 1e-3  # Of the others' noise; it stands for 0, which the bound cannot take.
 
 
@@ -57,7 +60,7 @@ def main():
     sizes, noises, trials, effort = (
         (tuple(PAPER), NOISES, 200, PAPERS_EFFORT)
         if options.full
-        else ((10, 15), NOISES[:4], 8, QUICK_EFFORT)
+        else (QUICK_SIZES, QUICK_NOISES, QUICK_TRIALS, QUICK_EFFORT)
     )
     results = {size: {} for size in sizes}
     for size in sizes:

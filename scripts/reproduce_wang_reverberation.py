@@ -25,6 +25,7 @@ PAPER = {  # The errors of low-rank and of refined, in mm, as the text gives the
     0.7: ("over 500", "100"),
     1.0: ("over 500", "200"),
 }
+QUICK_TRIALS = 2
 PICKERS = ("gcc-phat", "direct-path")
 WRONG_DELAY = 1e-4  # s; 3 cm of path, far beyond noise, so an echo was taken.
 EARLY = 0.5  # s by which a detected event may precede its sound.
@@ -106,13 +107,13 @@ def draw(curves, path):
         panel.semilogy(list(stated), list(stated.values()), "k*", label="refined, in the paper")
         panel.set(xlabel="RT60 (s)", ylabel="error (m)", title=f"Delays by {picker}")
         panel.set_ylim(1e-4, 2 * LOST)
-    panels[0].legend(title="Compare the paper's Figure 9b", fontsize="small")
+    panels[0].legend(title="Compare the paper's Figure 9b", fontsize="small", loc="center right")
     save_figure(figure, path)
 
 
 def main():
     options = parse_options(__doc__, figure="the error against the reverberation time")
-    count, effort = (10, PAPERS_EFFORT) if options.full else (2, QUICK_EFFORT)
+    count, effort = (10, PAPERS_EFFORT) if options.full else (QUICK_TRIALS, QUICK_EFFORT)
     scene = tomllib.loads(SCENE.read_text(encoding="utf-8"))
     curves = {picker: [] for picker in PICKERS}
     for rt60 in PAPER:
