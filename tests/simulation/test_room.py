@@ -70,6 +70,15 @@ def test_a_single_wall_overrides_the_others():
     assert (echo - LEAD_IN) / RATE * 343 == pytest.approx(2 + 4, abs=0.02)
 
 
+@pytest.mark.parametrize("corner", [(0, 0, 0), (7, 5, 0), (7, 5, 2.8)])
+def test_a_source_may_lie_on_the_surfaces(corner):
+    (response,) = responses({}, corner, [(3, 2, 1)])
+    first = np.flatnonzero(np.abs(response) > 0.5)[0] - LEAD_IN
+    assert first / RATE * 343 == pytest.approx(
+        np.linalg.norm(np.subtract(corner, (3, 2, 1))), abs=0.04
+    )
+
+
 def test_carpet_shortens_the_treble_more_than_the_bass():
     heard = responses({"materials": "carpet_thin"})
     bass, treble = (

@@ -29,6 +29,13 @@ def test_speech_has_syllables_pauses_and_a_pitch(seed, rate):
     assert np.median(np.array(likeness)[:, periods].max(axis=1)) > 0.5
 
 
+@pytest.mark.filterwarnings("error")
+def test_speech_may_be_shorter_than_a_word():
+    rng = np.random.default_rng(0)
+    energies = [np.square(Sound("speech", 0.05).samples(8000, rng)).sum() for _ in range(200)]
+    np.testing.assert_allclose(energies, 1, rtol=1e-4)
+
+
 def test_sounds_take_turns_with_the_given_pauses():
     sources = {"count": 4, "sound": ["speech", "clap"], "duration": 2, "pause": 1, "start": 5}
     scene = read_scene({"sources": sources})

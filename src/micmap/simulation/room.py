@@ -29,6 +29,7 @@ LEAD_IN = 128  # Samples before emission that hold the pre-ringing of fractional
 PASSBAND = 0.45  # Of the sample rate. Responses fade out above it, which keeps that ringing short.
 ECHO_LOW_CUT = 30.0  # Hz; images all have one sign, and would pile up into a rumble.
 WRAP_TIME = 0.04  # s of padding, in which the ringing of that filter and of the bands dies away.
+OFF_THE_WALL = 1e-4  # m; in single precision, a source on a surface may seem to lie outside.
 OVERSAMPLING = 8  # Echoes are placed on a grid this much finer, exact to a thousandth of a sample.
 
 
@@ -108,7 +109,7 @@ class Room:
         materials = dict(zip(SURFACES, map(material, self.absorption), strict=True))
         # This rate makes the library's octave bands ours; images do not depend on it otherwise.
         box = pra.ShoeBox(self.size, fs=2 * OCTAVES[-1], materials=materials, max_order=order)
-        box.add_source(source)
+        box.add_source(np.clip(source, OFF_THE_WALL, self.size - OFF_THE_WALL))
         box.add_microphone(self.size / 2)
         box.image_source_model()
         found = box.sources[0]

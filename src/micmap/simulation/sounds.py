@@ -90,7 +90,7 @@ def _speech(count: int, rate: int, rng: np.random.Generator) -> Array:
     at = 0
     while at < count:
         for _ in range(rng.integers(1, 4)):
-            intonation = (1.1 - 0.2 * at / count) * rng.uniform(0.9, 1.15)
+            intonation = (1.1 - 0.2 * min(at / count, 1)) * rng.uniform(0.9, 1.15)
             vowel = _vowel(pitch * intonation, tract, rate, rng)
             syllable = np.concatenate([_consonant(rate, rng), vowel]) * rng.uniform(0.4, 1.0)
             room_left = speech[at : at + len(syllable)]
