@@ -7,7 +7,18 @@ from micmap.errors import InputError
 from micmap.version import VERSION as __version__
 
 if TYPE_CHECKING:
-    pass
+    from micmap.batches import batch
+    from micmap.formats.results import load_calibration, load_locations
+    from micmap.pipeline.calibrating import calibrate
+    from micmap.pipeline.evaluating import evaluate
+    from micmap.pipeline.exporting import export
+    from micmap.pipeline.listening import find_arrivals
+    from micmap.pipeline.locating import locate
+    from micmap.pipeline.syncing import sync
+    from micmap.pipeline.tracking import track
+    from micmap.records import Arrivals, Calibration, Locations, Positions, Recording
+    from micmap.selfcal import cramer_rao_bound
+    from micmap.simulation import simulate
 
 # Each name loads on first use, so that a command pays only for what it runs.
 _HOMES = {
@@ -29,7 +40,27 @@ _HOMES = {
     "sync": "pipeline.syncing",
     "track": "pipeline.tracking",
 }
-__all__ = ["InputError", "__version__"]
+__all__ = [
+    "Arrivals",
+    "Calibration",
+    "InputError",
+    "Locations",
+    "Positions",
+    "Recording",
+    "__version__",
+    "batch",
+    "calibrate",
+    "cramer_rao_bound",
+    "evaluate",
+    "export",
+    "find_arrivals",
+    "load_calibration",
+    "load_locations",
+    "locate",
+    "simulate",
+    "sync",
+    "track",
+]
 
 
 def __getattr__(name: str) -> Any:

@@ -49,7 +49,8 @@ def _largest_group(surveys: Sequence[Survey], blur: float, progress: Progress) -
     best: dict[int, Clock] = {}
     while len(remaining) > len(best):
         hub = remaining.pop(0)
-        group, tried = {hub: Clock()}, set()
+        group = {hub: Clock()}
+        tried: set[int] = set()
         while remaining and (members := _best_placed(group, surveys, hub) - tried):
             member = min(members)
             tried.add(member)

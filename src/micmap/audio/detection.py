@@ -14,7 +14,7 @@ from micmap.records import Array, Event
 PAUSE = 0.15  # s without an onset that ends a piece. Too many cuts do no harm: pieces are merged.
 LONGEST_PIECE = 0.9  # s; keeps drift within a sample or two, and a walking talker within a step.
 MARGIN = 0.024  # s kept on either side of a piece's onsets.
-BREATH = 0.4  # s; pieces closer than this are kept or dropped together, ...
+BREATH = 0.4  # s; pieces closer than this make one burst, ...
 LONGEST_BURST = 4.0  # s; ... up to this length.
 NOISE_SPREADS = 6.0  # An onset stands this many robust deviations above the usual activity.
 ECHO_SHARE = 0.02  # Of a strong onset's activity; a smaller rise is only an echo.
@@ -101,13 +101,19 @@ def best_spread(activity: Activity, spans: Sequence[Event], count: int) -> list[
 def thin_out(activity: Activity, pieces: list[Event], events: int, seconds: float) -> list[Event]:
     """At most about so many events and seconds: the best ones, spread over the recording."""
     total = sum(piece.end - piece.start for piece in pieces)
-    bursts: list[list[Event]] = []
-    for piece in pieces:
-        follows = bursts and piece.start - bursts[-1][-1].end < BREATH
-        if follows and piece.end - bursts[-1][0].start < LONGEST_BURST:
-            bursts[-1].append(piece)
+    runs = bursts(pieces)
+    spans = [Event(pieces[run[0]].start, pieces[run[-1]].end) for run in runs]
+    count = min(events, int(len(runs) * seconds / total))
+    return [pieces[k] for chosen in best_spread(activity, spans, count) for k in runs[chosen]]
+
+
+def bursts(spans: Sequence[Event]) -> list[list[int]]:
+    """The indices of spans that follow each other within a breath."""
+    runs: list[list[int]] = []
+    for k, span in enumerate(spans):
+        follows = k > 0 and span.start - spans[k - 1].end < BREATH
+        if follows and span.end - spans[runs[-1][0]].start < LONGEST_BURST:
+            runs[-1].append(k)
         else:
-            bursts.append([piece])
-    spans = [Event(burst[0].start, burst[-1].end) for burst in bursts]
-    count = min(events, int(len(bursts) * seconds / total))
-    return [piece for k in best_spread(activity, spans, count) for piece in bursts[k]]
+            runs.append([k])
+    return runs

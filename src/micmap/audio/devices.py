@@ -44,10 +44,13 @@ def survey_devices(
     """The devices and channels that hold sound, and warnings about the rest."""
     check_size(recordings)
     surveys, warnings = [], []
-    for each in parallel_map(survey, recordings, "Reading the audio", progress):
+    for each in parallel_map(_survey_or_cause, recordings, "Reading the audio", progress):
+        if isinstance(each, InputError):
+            warnings.append(f"{each}; left out")
+            continue
         recording = each.recording
         if each.silent.all():
-            warnings.append(f"{label(recording)}: is silent; left out")
+            warnings.append(f"{label(recording)}: is silent, or too short; left out")
             continue
         if each.clipped_share > NOTICEABLY_CLIPPED:
             warnings.append(
@@ -59,6 +62,14 @@ def survey_devices(
         live = np.flatnonzero(~each.silent).tolist()
         surveys.append(each.with_channels(live) if each.silent.any() else each)
     return surveys, warnings
+
+
+def _survey_or_cause(recording: Recording) -> Survey | InputError:
+    """Damage in the middle of a file shows only now."""
+    try:
+        return survey(recording)
+    except InputError as error:
+        return error
 
 
 def gather(

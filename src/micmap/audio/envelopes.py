@@ -17,6 +17,7 @@ STEP = 2 * FRAME  # s between feature frames.
 RIVAL = 0.6  # Share of the best lag's score that makes another lag a candidate.
 MAX_CANDIDATES = 16
 FULL_DETAIL = 150.0  # s; longer recordings are searched at a coarser step, then followed finely.
+FLICKER = 1.0  # Squared features that mere noise adds up to; one clap gives about forty.
 BLOCK = 32  # Frames that share one lag while following; about half a second.
 LONGEST_JUMP = 2.0  # s
 WIDEST_SCATTER = 0.35  # s
@@ -84,7 +85,10 @@ def follow(reference: Array, device: Array, clock: Clock, blur: float) -> Clock:
 
     slack = max(round(blur / STEP), _scatter(scores, home))
     path = STEP * (_best_path(scores, home, slack) - lags)
-    jumps = [(STEP * BLOCK * (k + 1), float(path[k + 1] - path[k])) for k in np.flatnonzero(np.diff(path))]
+    jumps = [
+        (STEP * BLOCK * (k + 1), float(path[k + 1] - path[k]))
+        for k in np.flatnonzero(np.diff(path))
+    ]
     extra = extras[choice]
     offset = clock.offset + path[0] - PPM * extra * middle
     return Clock(float(offset), float(clock.drift_ppm + extra), tuple(jumps))
@@ -96,8 +100,8 @@ def likeness(reference: Array, device: Array, clock: Clock) -> float:
     ours = reference * theirs.any(axis=1, keepdims=True)
     # Against the whole of the quieter one too, or two lone sounds at the ends would match.
     whole = min(np.sum(reference**2), np.sum(device**2))
-    scale = max(math.sqrt(np.sum(ours**2) * np.sum(theirs**2)), whole / 2)
-    return float(np.sum(ours * theirs) / scale) if scale else 0.0
+    scale = max(math.sqrt(np.sum(ours**2) * np.sum(theirs**2)), whole / 2, FLICKER)
+    return float(np.sum(ours * theirs) / scale)
 
 
 def shared_onsets(reference: Array, device: Array, clock: Clock) -> Array:

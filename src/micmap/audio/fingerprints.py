@@ -77,7 +77,9 @@ class Comparison:
         heard = self.similarity.any(axis=1)
         if not heard.any():
             return False
-        found = np.median(self.at(pair_drifts_ppm[:, None])[heard])  # Two spots may share a few delays.
+        found = np.median(
+            self.at(pair_drifts_ppm[:, None])[heard]
+        )  # Two spots may share a few delays.
         chance = self.chance[heard].mean()
         # A source that moved a little still has a similar fingerprint, at other shifts.
         anywhere = np.median(self.similarity[heard].max(axis=1)) - 2 * chance

@@ -115,12 +115,20 @@ def hear(
             pause = detection.BREATH if every_event else merging.LONGEST_GAP
             groups = merging.merge(pieces, comparisons, extra[devices.device_index], pause)
 
-    measure = listener.measure if picker == "direct-path" else listener.measure_plainly
-    stage = "Measuring delays"
-    rows = list(parallel_map(lambda spans: measure(spans, reach), groups, stage, progress))
-    kept = [k for k, row in enumerate(rows) if events is not None or _convincing(row)]
-    table = _table([rows[k] for k in kept], devices.mic_names)
-    return Hearing(table, [groups[k] for k in kept], listener)
+    pick = listener.measure if picker == "direct-path" else listener.measure_plainly
+
+    def measure(groups: list[list[Event]]) -> list[tuple[list[Event], Row]]:
+        rows = parallel_map(lambda spans: pick(spans, reach), groups, "Measuring delays", progress)
+        return list(zip(groups, rows, strict=True))
+
+    measured = measure(groups)
+    if events is None:
+        faint = [spans for spans, row in measured if not _convincing(row)]
+        measured += measure(merging.join_by_time(faint))
+        measured = [(spans, row) for spans, row in measured if _convincing(row)]
+        measured.sort(key=lambda pair: pair[0][0].start)
+    table = _table([row for _, row in measured], devices.mic_names)
+    return Hearing(table, [spans for spans, _ in measured], listener)
 
 
 def _pieces_of(activity: detection.Activity, event: Event, reach: float) -> list[Event]:
@@ -131,7 +139,7 @@ def _pieces_of(activity: detection.Activity, event: Event, reach: float) -> list
 
 
 def _convincing(row: Row) -> bool:
-    return np.count_nonzero(row.clarity > CONVINCING) >= min(WITNESSES, len(row.clarity))
+    return bool(np.sum(row.clarity > CONVINCING) >= min(WITNESSES, len(row.clarity)))
 
 
 def _table(rows: Sequence[Row], mic_names: list[str]) -> Arrivals:

@@ -9,7 +9,7 @@ from itertools import pairwise
 import numpy as np
 
 from micmap.audio.correlation import ring_pairs
-from micmap.audio.detection import Activity
+from micmap.audio.detection import Activity, bursts
 from micmap.audio.fingerprints import Comparison, Fingerprint, relative_drifts
 from micmap.audio.listener import Listener
 from micmap.audio.parallel import parallel_map
@@ -80,3 +80,9 @@ def merge(
         home.append(piece)
         owner.append(home)
     return events
+
+
+def join_by_time(events: Sequence[list[Event]]) -> list[list[Event]]:
+    """Runs of two or more close events: too faint to compare, they may still be heard together."""
+    runs = bursts([Event(pieces[0].start, pieces[-1].end) for pieces in events])
+    return [sorted(piece for k in run for piece in events[k]) for run in runs if len(run) > 1]

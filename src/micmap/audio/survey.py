@@ -38,7 +38,7 @@ class Survey:
 
     @property
     def silent(self) -> Array:
-        return ~self.noise.any(axis=1)
+        return self.noise.max(axis=1) == 0
 
     def with_channels(self, channels: list[int]) -> Survey:
         whole = self.recording
@@ -62,7 +62,7 @@ def survey(recording: Recording) -> Survey:
     pending = np.zeros((0, channels), np.float32)
     clipped = 0
     for block in stream(recording, SURVEY_RATE):
-        clipped += np.count_nonzero(np.abs(block) >= CLIPPED)
+        clipped += int(np.count_nonzero(np.abs(block) >= CLIPPED))
         pending = np.concatenate([pending, block])
         if len(pending) <= WINDOW:
             continue
@@ -72,7 +72,7 @@ def survey(recording: Recording) -> Survey:
         pending = pending[levels[-1].shape[1] * HOP :]
 
     blocks = np.stack(floors, axis=-1)
-    noise = _quantile_of_nonzero(blocks, 0.5, blocks.any(axis=1))
+    noise = _quantile_of_nonzero(blocks, 0.5)
     heard = [
         _onsets(np.concatenate([block[k] for block in levels]), noise[channel] @ to_bands)
         for k, channel in enumerate(watched)
@@ -89,17 +89,17 @@ def survey(recording: Recording) -> Survey:
 def _noise_floor(spectra: Array) -> Array:
     """Mean noise power per bin, from a low quantile of its exponential distribution."""
     by_bin = np.ascontiguousarray(spectra.transpose(0, 2, 1))
-    quantile = _quantile_of_nonzero(by_bin, NOISE_QUANTILE, spectra.any(axis=2))
+    quantile = _quantile_of_nonzero(by_bin, NOISE_QUANTILE)
     loudest = spectra.max(axis=1).mean(axis=1, keepdims=True)
     floor = quantile / -np.log1p(-NOISE_QUANTILE)
     gated = spectra.any(axis=2).mean(axis=1, keepdims=True) < 0.5  # Its pauses hold no noise.
     return np.maximum(np.where(gated, 0, floor), DYNAMIC_RANGE * loudest).astype(np.float32)
 
 
-def _quantile_of_nonzero(values: Array, quantile: float, nonzero: Array) -> Array:
+def _quantile_of_nonzero(values: Array, quantile: float) -> Array:
     """Along the last axis of `(channels, bins, count)`, leaving out digital silence."""
-    count = values.shape[-1]
-    rank = count - 1 - ((1 - quantile) * np.maximum(nonzero.sum(axis=1) - 1, 0)).astype(int)
+    nonzero = np.count_nonzero(values.max(axis=1), axis=1)
+    rank = values.shape[-1] - 1 - ((1 - quantile) * np.maximum(nonzero - 1, 0)).astype(int)
     return np.sort(values, axis=-1)[np.arange(len(values)), :, rank]
 
 

@@ -1,5 +1,6 @@
 """The command line: arguments, progress and messages around the public functions."""
 
+import io
 import os
 import sys
 from importlib import import_module
@@ -27,6 +28,8 @@ def main(arguments: list[str] | None = None) -> None:
     from micmap import InputError, __version__
     from micmap.cli.terminal import complain
 
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # Not every terminal can show every name.
     arguments = sys.argv[1:] if arguments is None else arguments
     app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 

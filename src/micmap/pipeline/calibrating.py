@@ -4,8 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
 
@@ -13,15 +12,17 @@ from micmap import selfcal
 from micmap.errors import InputError, require_choice, require_seed
 from micmap.formats.results import plain
 from micmap.geometry import resolve_speed
-from micmap.pipeline.inputs import Input, Opened, open_input
+from micmap.pipeline.inputs import Input, Opened, is_path, open_input
 from micmap.pipeline.known import known_anchors, known_distances
-from micmap.records import AnyPath, Calibration, Positions, Progress, no_progress
+from micmap.pipeline.threads import one_blas_thread
+from micmap.records import AnyPath, Arrivals, Calibration, Positions, Progress, no_progress
 from micmap.selfcal.solving import DRIFT_CHOICES
 
 if TYPE_CHECKING:
     from micmap.pipeline.listening import Events
 
 
+@one_blas_thread()
 def calibrate(
     source: Input,
     *,
@@ -49,7 +50,8 @@ def calibrate(
     require_choice("method", method, selfcal.METHODS)
     require_choice("drift", drift, DRIFT_CHOICES)
     require_seed(seed)
-    model = {
+    opened = open_input(source, marked=events is not None)
+    settings: dict[str, Any] = {
         "method": method,
         "shared_clock": shared_clock,
         "drift": drift,
@@ -57,31 +59,38 @@ def calibrate(
         "fit_speed_of_sound": fit_speed_of_sound,
         "seed": seed,
     }
-    opened = open_input(source)
-    solve = partial(
-        selfcal.solve,
-        speed_of_sound=speed,
-        anchors=known_anchors(opened, anchors),
-        distances=known_distances(opened, distances),
-        progress=progress,
-        **model,  # type: ignore[arg-type]
-    )
-    with opened.blamed(anchors=anchors, distances=distances):
-        if opened.table is None:
-            result = _from_audio(opened, solve, events, picker, shared_clock, drift, progress)
-        elif events is None:
-            result = solve(opened.table)
-        else:
-            raise InputError(f"{opened.label}: is an arrival table, and events apply to audio only")
+    known: dict[str, Any] = {
+        "anchors": known_anchors(opened, anchors),
+        "distances": known_distances(opened, distances),
+    }
 
-    air = {"speed_of_sound": speed_of_sound, "temperature": temperature}
-    known = {"anchors": anchors, "distances": distances, "events": events}
+    def solve(arrivals: Arrivals, start: Calibration | None = None) -> Calibration:
+        try:
+            return selfcal.solve(
+                arrivals, speed_of_sound=speed, start=start, progress=progress, **known, **settings
+            )
+        except InputError as error:
+            raise _blame(error, opened, {"anchors": anchors, "distances": distances}) from None
+
+    if opened.table is None:
+        result = _from_audio(opened, solve, events, picker, shared_clock, drift, progress)
+    else:
+        result = solve(opened.table)
+
+    settings |= {
+        "speed_of_sound": speed_of_sound,
+        "temperature": temperature,
+        "anchors": anchors,
+        "distances": distances,
+        "events": events,
+        "picker": picker if opened.recordings else None,
+    }
     return replace(
         result,
         warnings=opened.warnings + result.warnings,
         devices=opened.devices,
         inputs=opened.paths,
-        settings=plain(air | model | known | {"picker": picker if opened.recordings else None}),
+        settings=plain(settings),
     )
 
 
@@ -95,6 +104,7 @@ def _from_audio(
     progress: Progress,
 ) -> Calibration:
     from micmap.pipeline.listening import listen, with_columns
+    from micmap.pipeline.remarks import remarks
     from micmap.pipeline.second_pass import second_pass
 
     hearing = listen(opened, events, picker, shared_clock, drift != "off", progress)
@@ -103,8 +113,18 @@ def _from_audio(
         result = second_pass(result, hearing, solve, progress)
     # The front end has already said why a device has no arrivals.
     left_out = set(opened.mic_names) - set(hearing.arrivals.mic_names)
+    unsaid = [text for text in result.warnings if text.partition(": ")[0] not in left_out]
     return replace(
         result,
-        warnings=[text for text in result.warnings if text.partition(": ")[0] not in left_out],
+        warnings=[*unsaid, *remarks(result, hearing)],
         diagnostics=result.diagnostics | {"inverted_microphones": hearing.inverted},
     )
+
+
+def _blame(error: InputError, opened: Opened, files: Mapping[str, object]) -> InputError:
+    """The solver's complaint with the file's name, which the solver does not know."""
+    argument, _, cause = str(error).partition(": ")
+    if argument in files:
+        return InputError(f"{files[argument] if is_path(files[argument]) else argument}: {cause}")
+    left_out = [text for text in opened.warnings if text.endswith("left out")]
+    return InputError("; ".join([f"{opened.label}: {error}", *left_out[:1]]))

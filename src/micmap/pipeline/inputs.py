@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeGuard, TypeVar
 
 from numpy.typing import ArrayLike
 
@@ -20,8 +19,6 @@ if TYPE_CHECKING:
 AudioInput: TypeAlias = AnyPath | Recording | Sequence[AnyPath] | Sequence[Recording]
 Input: TypeAlias = AudioInput | Arrivals | ArrayLike
 Value = TypeVar("Value")
-
-UNNAMED_TABLE = "arrival table"  # What the solvers call their input in messages.
 
 
 @dataclass(eq=False)
@@ -50,27 +47,20 @@ class Opened:
         self.paths.append(os.fspath(given))
         return reader(given, self.warnings.append)
 
-    @contextmanager
-    def blamed(self, **files: object) -> Iterator[None]:
-        """Put file names into the messages of solvers, which know arguments alone."""
-        names = {key: os.fspath(path) for key, path in files.items() if is_path(path)}  # type: ignore[call-overload]
-        names[UNNAMED_TABLE] = self.label
-        try:
-            yield
-        except InputError as error:
-            argument, _, cause = str(error).partition(": ")
-            if argument not in names:
-                raise
-            if argument == UNNAMED_TABLE and self.warnings:
-                cause += f" ({self.warnings[0]})"
-            raise InputError(f"{names[argument]}: {cause}") from None
 
-
-def is_path(value: object) -> bool:
+def is_path(value: object) -> TypeGuard[AnyPath]:
     return isinstance(value, str | os.PathLike)
 
 
-def open_input(given: Input) -> Opened:
+def open_input(given: Input, *, marked: bool = False) -> Opened:
+    """`marked` says that events were given, which a table cannot use."""
+    opened = _open(given)
+    if marked and opened.table is not None:
+        raise InputError(f"{opened.label}: is an arrival table, and events apply to audio only")
+    return opened
+
+
+def _open(given: Input) -> Opened:
     items: Any = [given] if is_path(given) or isinstance(given, Recording) else given
     if isinstance(items, Iterator):
         items = list(items)  # Such as `Path.glob`.
@@ -82,7 +72,7 @@ def open_input(given: Input) -> Opened:
         if all(isinstance(item, Recording) for item in items):
             return _in_memory(list(items))
     table = items if isinstance(items, Arrivals) else Arrivals.from_times(items)
-    return Opened(UNNAMED_TABLE, table.mic_names, table, is_bare=table is not items)
+    return Opened("arrival table", table.mic_names, table, is_bare=table is not items)
 
 
 def open_audio(given: AudioInput) -> Opened:

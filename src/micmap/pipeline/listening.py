@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from micmap.audio.clocks import Clock
 from micmap.audio.devices import gather
 from micmap.audio.front_end import PICKERS, Hearing, hear
 from micmap.errors import InputError, require_choice
+from micmap.formats.names import listing
 from micmap.formats.tables import read_events
 from micmap.pipeline.inputs import AudioInput, Opened, is_path, open_audio
 from micmap.records import AnyPath, Arrivals, Event, Progress, no_progress
@@ -65,10 +67,13 @@ def one_clock(opened: Opened) -> dict[str, Clock]:
 def marked_events(opened: Opened, events: Events | None) -> list[Event] | None:
     if events is None:
         return None
-    rows = opened.read(events, read_events)  # type: ignore[arg-type]
+    rows: Any = opened.read(events, read_events)
     try:
-        marked = [Event(*(None if x is None else float(x) for x in row)) for row in rows]  # type: ignore[arg-type]
-        sound = all(0 <= each.end - each.start < np.inf for each in marked)
+        marked = [Event(float(start), float(end), *band) for start, end, *band in rows]
+        sound = all(
+            0 <= each.end - each.start < np.inf and (each.low or 0) < (each.high or np.inf)
+            for each in marked
+        )
     except (TypeError, ValueError):
         sound = False
     if not sound or not marked:
@@ -88,8 +93,8 @@ def review(hearing: Hearing, opened: Opened, events: Events | None) -> None:
             f"{source}: nothing is heard in any event; times are seconds into the first file"
         )
     if unheard.any():
-        rows = ", ".join(str(row + 1) for row in np.flatnonzero(unheard)[:12])
-        opened.warnings.append(f"{source}: nothing is heard in {unheard.sum()} events ({rows})")
+        rows = listing([str(row + 1) for row in np.flatnonzero(unheard)])
+        opened.warnings.append(f"{source}: nothing is heard in event {rows}")
 
 
 def with_columns(arrivals: Arrivals, mic_names: list[str]) -> Arrivals:

@@ -10,17 +10,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from micmap import sources
-from micmap.errors import InputError, require_choice, require_seed
+from micmap.errors import require_choice, require_seed
 from micmap.formats.results import plain
 from micmap.geometry import resolve_speed
 from micmap.pipeline.inputs import Input, is_path, open_input
 from micmap.pipeline.stations import Mics, open_stations
+from micmap.pipeline.threads import one_blas_thread
 from micmap.records import Locations, Progress, no_progress
 
 if TYPE_CHECKING:
     from micmap.pipeline.listening import Events
 
 
+@one_blas_thread()
 def locate(
     source: Input,
     mics: Mics,
@@ -51,14 +53,12 @@ def locate(
     """
     require_choice("method", method, sources.METHODS)
     require_seed(seed)
-    opened = open_input(source)
+    opened = open_input(source, marked=events is not None)
     stations = open_stations(opened, mics)
     if stations.calibration and speed_of_sound is None and temperature is None:
         speed = stations.calibration.speed_of_sound
     else:
         speed = resolve_speed(speed_of_sound, temperature)
-    if opened.table is not None and events is not None:
-        raise InputError(f"{opened.label}: is an arrival table, and events apply to audio only")
 
     if opened.table is not None and (shared_clock or not stations.named):
         arrivals = opened.table
@@ -69,29 +69,28 @@ def locate(
         arrivals = timing.arrivals(events, picker)
 
     robust = opened.table is None if robust is None else robust
-    with opened.blamed(mics=mics):
-        found = sources.locate_sources(
-            arrivals.times,
-            stations.coordinates,
-            method=method,
-            speed_of_sound=speed,
-            noise=noise,
-            weights=arrivals.weights if np.ptp(arrivals.weights) else None,
-            robust=robust,
-            side=side,
-            start=start,
-            pairs=pairs,
-            iterations=iterations,
-            mic_names=stations.names,
-            seed=seed,
-        )
+    found = sources.locate_sources(
+        arrivals.times,
+        stations.coordinates,
+        method=method,
+        speed_of_sound=speed,
+        noise=noise,
+        weights=arrivals.weights if np.ptp(arrivals.weights) else None,
+        robust=robust,
+        side=side,
+        start=start,
+        pairs=pairs,
+        iterations=iterations,
+        mic_names=stations.names,
+        seed=seed,
+    )
     settings = {
         "mics": mics if is_path(mics) else None,
         "method": method,
         "speed_of_sound": speed_of_sound,
         "temperature": temperature,
         "robust": robust,
-        "noise": noise if np.ndim(noise) < 2 else None,
+        "noise": noise if noise is not None and np.ndim(noise) < 2 else None,
         "side": side,
         "shared_clock": shared_clock,
         "drift": drift,

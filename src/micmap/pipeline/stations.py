@@ -72,7 +72,7 @@ def _read(opened: Opened, mics: Mics) -> Calibration | Positions | ArrayLike:
         return positions_from("mics", mics)
     if not is_path(mics):
         return mics  # type: ignore[return-value]
-    path = Path(mics)  # type: ignore[arg-type]
+    path = Path(mics)
     if path.is_dir() or path.suffix.lower() == ".json":
         return opened.read(result_file(path), lambda file, _: load_calibration(file))
     return opened.read(path, partial(read_positions, keep_2d=True))

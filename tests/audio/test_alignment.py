@@ -1,0 +1,74 @@
+import numpy as np
+import pytest
+from rendered import SCENES, between, changed, hiss, rendered, true_clocks, with_device
+
+import micmap
+from micmap.audio import Clock, align_devices, envelopes
+from micmap.audio.survey import FRAME
+
+COARSE = 0.03  # s
+
+
+def worst_error(clocks, truth, at=10.0):
+    return max(abs(clock.reading(at) - truth[name].reading(at)) for name, clock in clocks.items())
+
+
+@pytest.mark.parametrize("scene", ["claps", "speech"])
+def test_offsets_are_found_without_false_jumps(scene):
+    clocks = align_devices(rendered(scene).recordings)
+    assert len(clocks) == 8 and worst_error(clocks, true_clocks(rendered(scene))) < COARSE
+    assert not any(clock.jumps for clock in clocks.values())
+
+
+def test_a_device_may_start_minutes_early():
+    simulation = rendered("claps")
+    recordings = with_device(simulation, 3, lambda x: np.r_[hiss(150 * 16000, x[:2000].std()), x])
+    expected = true_clocks(simulation)["dev04"].offset + 150
+    assert align_devices(recordings)["dev04"].reading(160) - 160 == pytest.approx(
+        expected, abs=COARSE
+    )
+
+
+def test_evenly_spaced_claps_are_told_apart_by_their_waveforms():
+    simulation = micmap.simulate({"devices": {"count": 4}, "sources": {"pause": 0.6}}, seed=2)
+    # With one device cut at the end and one at the start, the fullest overlap is wrong.
+    recordings = with_device(simulation, 0, lambda x: x[: -5 * 16000])
+    recordings[1] = changed(recordings[1], lambda x: x[5 * 16000 :])
+    truth = true_clocks(simulation)
+    truth["dev02"] = Clock(truth["dev02"].offset - 5)
+    clocks = align_devices(recordings)
+    assert len(clocks) == 4 and worst_error(clocks, truth) < COARSE
+
+
+@pytest.mark.parametrize("stranger", [0, 5])
+def test_a_device_from_another_room_is_left_out(stranger):
+    recordings = list(rendered("claps").recordings)
+    busier = SCENES["claps"] | {"sources": {"count": 30, "pause": between(0.3, 1.2)}}
+    recordings[stranger] = micmap.simulate(busier, seed=9).recordings[stranger]
+    clocks = align_devices(recordings)
+    assert list(clocks) == [f"dev{k + 1:02d}" for k in range(8) if k != stranger]
+    assert next(iter(clocks.values())) == Clock()
+
+
+def test_lost_samples_are_followed():
+    clocks = align_devices(rendered("phones").recordings)
+    truth = true_clocks(rendered("phones"))["dev04"]
+    late = clocks["dev04"].reading([15, 32]) - truth.reading([15, 32])
+    assert late == pytest.approx([0, -0.25], abs=COARSE)
+
+
+def test_an_hour_of_drift_is_followed():
+    rng = np.random.default_rng(0)
+    times, truth = np.cumsum(rng.uniform(0.7, 3.0, 1900)), Clock(73.2, -350.0)
+
+    def onsets(clock):
+        values = np.zeros((round(3700 / FRAME), 8), np.float32)
+        values[(clock.reading(times + rng.uniform(0, 0.02, len(times))) / FRAME).astype(int)] = 4
+        return envelopes.features(values, 0.048)
+
+    ours, theirs = onsets(Clock()), onsets(truth)
+    found = envelopes.follow(
+        ours, theirs, envelopes.candidate_clocks(ours, theirs, 0.048)[0], 0.048
+    )
+    assert not found.jumps
+    assert np.abs(found.reading(times) - truth.reading(times)).max() < COARSE

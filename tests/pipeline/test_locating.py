@@ -1,0 +1,104 @@
+import csv
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from rendered import calibrated, changed, rendered
+
+import micmap
+from micmap import Arrivals, InputError, Positions, Recording
+from micmap.geometry import distances, procrustes
+
+
+def positions(simulation):
+    return Positions(simulation.truth.mic_names, simulation.truth.mic_positions)
+
+
+def median_error(found, sources):
+    return np.median(np.linalg.norm(found.positions - sources, axis=1))
+
+
+def error_in_frame_of(calibration, found, truth):
+    motion = procrustes(truth.mic_positions, calibration.mic_positions)
+    return median_error(found, motion.apply(truth.source_positions))
+
+
+def test_clocks_come_from_a_calibration():
+    simulation, calibration = rendered("phones"), calibrated("phones")
+    found = micmap.locate(simulation.recordings, calibration)
+    assert error_in_frame_of(calibration, found, simulation.truth) < 0.01
+    assert found.emission_times == pytest.approx(simulation.truth.emission_times, abs=2e-3)
+    assert not found.warnings
+
+
+def test_clocks_are_fitted_to_the_events():
+    simulation = rendered("claps")
+    found = micmap.locate(simulation.recordings, positions(simulation))
+    assert median_error(found, simulation.truth.source_positions) < 0.01
+    assert "fitted" in found.warnings[0]
+
+
+def test_a_calibration_outlives_its_clocks():
+    simulation, calibration = rendered("claps"), calibrated("claps")
+    recordings = [
+        changed(each, lambda x, k=k: np.r_[x[: 1000 * k], x])
+        for k, each in enumerate(simulation.recordings)
+    ]
+    found = micmap.locate(recordings, calibration)
+    assert "restarted" in found.warnings[0]
+    assert error_in_frame_of(calibration, found, simulation.truth) < 0.02
+
+
+def test_a_table_is_matched_by_name_and_its_clocks_are_noticed():
+    truth = rendered("claps").truth
+    mics = dict(reversed(list(zip(truth.mic_names, truth.mic_positions, strict=True))))
+    noise = 3e-6 * np.random.default_rng(0).normal(size=truth.arrival_times.shape)
+    for offsets, warned in [(truth.clock_offsets, False), (0, True)]:
+        table = Arrivals.from_times(truth.arrival_times - offsets + noise, truth.mic_names)
+        found = micmap.locate(table, mics)
+        assert median_error(found, truth.source_positions) < 0.01
+        assert bool(found.warnings) == warned
+
+
+def test_names_that_do_not_match_are_listed():
+    simulation = rendered("claps")
+    table = calibrated("claps").arrivals
+    others = replace(positions(simulation), names=list("abcdefgh"))
+    with pytest.raises(InputError, match=r"no position for dev01, dev02.*it names a, b"):
+        micmap.locate(table, others)
+    partly = replace(others, names=[*table.mic_names[:7], "h"])
+    assert "no position for dev08" in micmap.locate(table, partly).warnings[0]
+
+
+def test_boxes_separate_two_songs_at_once_among_recorders_100_m_apart():
+    rng, rate = np.random.default_rng(0), 24000
+    mics = np.array([[100.0 * x, 100.0 * y] for x in range(3) for y in range(3)]) + 5e6
+    birds = np.array([[60.0, 45.0], [130.0, 170.0]]) + 5e6
+    boxes = [(1.0, 1.5, 2000, 4000), (1.0, 1.5, 8000, 10500)]
+    frequencies = np.fft.rfftfreq(4 * rate, 1 / rate)
+    audio = 0.004 * rng.normal(size=(9, 4 * rate))
+    for paths, (_, _, low, high) in zip(distances(birds, mics), boxes, strict=True):
+        trill = np.sin(np.linspace(0, 5 * np.pi, rate // 2)) ** 4 * rng.normal(size=rate // 2)
+        song = np.fft.rfft(trill, 4 * rate) * (frequencies > low) * (frequencies < high)
+        delays = 1 + (paths - paths.min())[:, None] / 343
+        audio += (
+            np.fft.irfft(song * np.exp(-2j * np.pi * frequencies * delays))
+            * 50
+            / paths[:, None] ** 1.5
+        )
+    recordings = [Recording.from_samples(x, rate, f"r{k}") for k, x in enumerate(audio)]
+    found = micmap.locate(recordings, mics, events=boxes, shared_clock=True)
+    assert np.abs(found.positions - birds).max() < 0.3
+
+
+def test_measured_birdsong_agrees_with_locar(public_data):
+    """The data and the estimates are the locaR authors'."""
+    folder = public_data / "locar"
+    with (folder / "locar-estimates.csv").open(newline="") as file:
+        songs = [row for row in csv.DictReader(file) if row["Species"] == "REVI"]
+    boxes = [[float(song[key]) for key in ("From", "To", "F_Low", "F_High")] for song in songs]
+    found = micmap.locate(
+        folder, folder / "stations.csv", events=boxes, shared_clock=True, temperature=15
+    )
+    theirs = np.array([[song["Easting"], song["Northing"]] for song in songs], float)
+    assert np.median(np.linalg.norm(found.positions[:, :2] - theirs, axis=1)) < 1.5
