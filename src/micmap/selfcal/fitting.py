@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -63,8 +63,10 @@ def weigh(problem: Problem, state: State) -> Candidate:
     return Candidate(state, float(found.max()), float(noises[found.argmax()]))
 
 
-def refine_one(problem: Problem, state: State, loss: Loss, steps: int) -> State:
-    return refine(problem, state.take(None), loss, steps, damping=1e-5).take(0)
+def refine_one(
+    problem: Problem, state: State, loss: Loss, steps: int, tolerance: float = 1e-2
+) -> State:
+    return refine(problem, state.take(None), loss, steps, tolerance, damping=1e-5).take(0)
 
 
 def local_loss(problem: Problem, state: State, noise: float) -> Loss:
@@ -159,19 +161,23 @@ def polish(problem: Problem, state: State, noise: float, used: Array | None = No
     if used is None:
         near = np.abs(problem.residuals(state)) * np.sqrt(problem.weights) < 1.5 * GATE * noise
         used = _supported(problem, near & (problem.weights > 0), noise)
-    for remaining in reversed(range(POLISH_ROUNDS)):
+    fit = None
+    for _ in range(POLISH_ROUNDS):
         kept = problem.only(used)
         if not used.any() or kept.spare_equations < 1:
-            return None
-        state = refine_one(kept, state, local_loss(kept, state, noise)._replace(early=1), 30)
+            break
+        loss = local_loss(kept, state, noise)._replace(early=1)
+        state = refine_one(kept, state, loss, 40, tolerance=1e-3)
         fit = Fit(problem, state, used, noise)
         surprises = np.abs(fit.surprises())
-        noise = _noise_level(surprises[used], 1 - fit.leverages[used], noise)
-        agreeing = _supported(problem, (surprises < GATE * noise) & (fit.placed.weights > 0), noise)
-        if not remaining or ((agreeing == used).all() and 0.8 < noise / fit.noise < 1.25):
+        before, noise = noise, _noise_level(surprises[used], 1 - fit.leverages[used], noise)
+        # A noise level from few equations is itself uncertain, as in Student's t.
+        gate = GATE * noise * (1 + 4 / kept.spare_equations)
+        used = _supported(problem, (surprises < gate) & (fit.placed.weights > 0), noise)
+        fit = replace(fit, noise=noise)
+        if (used == fit.used).all() and 0.8 < noise / before < 1.25:
             break
-        used = agreeing
-    return Fit(problem, state, used, noise)
+    return fit
 
 
 def _noise_level(surprises: Array, redundancy: Array, noise: float) -> float:

@@ -29,11 +29,15 @@ ANNEALING = ((0.3, 0.0, 10), (0.1, 0.0, 7), (0.04, 0.0, 6), (0.025, 1.5, 6), (0.
 REACHES = (0.4, 1.0, 3.0)  # A tight rein suits many outliers, and a loose one few equations.
 FAR = 40.0  # The reach that lets sources stay far outside the array.
 EARLY = (1.2, 3.0, 8.0)  # No one value suits every mix of early and late outliers.
+DESCENT = ((0.15, 30), (0.03, 45))  # Scales in spreads, and steps.
+FEW_SPARE = 20
 NUDGE = 25.0  # Times the noise; the most that points are jostled to shake off small echoes.
 TIGHTENING = (1.0, 0.35)  # Times the noise; the scales that a jostled solution is refined at.
 
-# What the rounds after the first do, in turn: while nothing convinces, and once something does.
+# What the rounds after the first do, in turn: while nothing convinces, the same where spare
+# equations are few, and once something does.
 EXPLORING = ("shake", "scatter", "go far", "shake latest", "scatter", "nudge", "scatter")
+SCARCE = ("descend", "shake", "descend", "scatter", "descend", "shake latest", "go far", "nudge")
 IMPROVING = ("shake", "nudge", "scatter", "nudge", "go far", "shake latest", "nudge")
 
 STRONG_EVIDENCE = 50.0  # Wrong solutions of small or junk tables stay below this.
@@ -75,7 +79,7 @@ class Search:
         # Distances between microphones need no alignment, so all endings compare at once.
         ends = np.array(self.endings)
         changes = distances(ends, ends) - distances(best.state.mics, best.state.mics)
-        return int((np.sqrt(np.median(changes**2, axis=(1, 2))) < near / 2).sum())
+        return max(int((np.sqrt(np.median(changes**2, axis=(1, 2))) < near / 2).sum()), 1)
 
     @property
     def convincing(self) -> bool:
@@ -112,7 +116,7 @@ class Search:
         """The rounds without progress after which the best solution is accepted."""
         if self._exact():
             return int(self.problem.spare_equations < 5) * 4
-        if self.convincing:
+        if self.convincing and self.problem.spare_equations >= FEW_SPARE:
             return 1 if self._outlier_share() < CLEAN_SHARE else 4
         return 6 if self.best.evidence > STRONG_EVIDENCE else MOST_ROUNDS
 
@@ -127,16 +131,30 @@ class Search:
             return self._finish(self._anneal(states, 1, FAR))
         if not done:
             return self._finish(self._anneal(self._first_starts(), 0))
-        plan = IMPROVING if self.best.evidence > STRONG_EVIDENCE else EXPLORING
+        plan: tuple[str, ...] = IMPROVING if self.best.evidence > STRONG_EVIDENCE else EXPLORING
+        plan = SCARCE if self.problem.spare_equations < FEW_SPARE else plan
         move = plan[(done - 1) % len(plan)]
         if move == "nudge":
             return self._nudge()
+        if move == "descend":
+            return self._descend()
         if move == "scatter":
             return self._finish(self._anneal(self.starter.scattered(self.batch), 0))
         if move == "go far":
             return self._finish(self._anneal(self.starter.distant(self.batch), 0, FAR), FAR)
         parent = self.best if move == "shake" else self.latest
         return self._finish(self._anneal(self.starter.shaken(parent.state, self.batch), 1))
+
+    def _descend(self) -> None:
+        """Long descents with hardly a prior. With few spare equations, wrong solutions fit within
+        centimetres, and the priors that tame outliers would favour the compact ones."""
+        problem, states = self.problem, self.starter.scattered(2 * self.batch)
+        reaches = np.geomspace(10, 100, 2 * self.batch)
+        for scale, steps in DESCENT:
+            loss = Loss(scale * problem.spread, reach=reaches)
+            states = refine(problem, states, loss, steps, tolerance=1e-4, damping=0.03)
+            reaches = 10 * reaches
+        self._finish(states, 10 * FAR)
 
     def _nudge(self) -> None:
         """Look for a tighter fit nearby: small echoes bend a solution without standing out."""
