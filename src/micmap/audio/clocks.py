@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -36,7 +36,7 @@ class Clock:
     def around(self, reference_time: float) -> Clock:
         """The jump-free clock that agrees with this one at that moment."""
         jumped = sum(size for at, size in self.jumps if reference_time >= at)
-        return replace(self, offset=self.offset + jumped, jumps=())
+        return Clock(self.offset + jumped, self.drift_ppm)
 
     def reference_time(self, reading: ArrayLike) -> Array:
         """When the clock showed `reading`; the inverse of `reading`."""

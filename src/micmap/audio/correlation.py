@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import fft
@@ -18,7 +19,7 @@ OVERSAMPLING = 2  # Lags per sample, so that a peak between two samples keeps it
 
 @dataclass(frozen=True, eq=False)
 class Spectra:
-    """`(microphones, pieces, bins)` spectra of one event, padded for lags up to `reach`.
+    """`(pieces, microphones, bins)` spectra of one event, padded for lags up to `reach`.
 
     Correlations have `2 * lags + 1` values, `step` seconds apart, with lag 0 in the middle.
     """
@@ -29,14 +30,16 @@ class Spectra:
 
     @classmethod
     def of(cls, pieces: Sequence[Piece], reach: float, late: Array | None = None) -> Spectra:
-        """`late` is `(microphones, pieces)`: how many seconds late each piece was read."""
+        """`late` is `(pieces, microphones)`: how many seconds late each piece was read."""
         rate = pieces[0].rate
         longest = max(piece.signals.shape[1] for piece in pieces)
         size = 2 * fft.next_fast_len(math.ceil((longest + 2 * reach * rate) / 2) + 1, real=True)
-        values = np.stack([fft.rfft(piece.signals, size) for piece in pieces], axis=1)
-        spectra = cls(values, rate, reach)
-        if late is not None:
-            values *= spectra._advance(-late)
+        shape = (len(pieces), len(pieces[0].signals), size // 2 + 1)
+        spectra = cls(np.empty(shape, np.complex64), rate, reach)
+        for k, piece in enumerate(pieces):
+            spectra.values[k] = fft.rfft(piece.signals, size)
+            if late is not None:
+                spectra.values[k] *= spectra._advance(-late[k])
         return spectra
 
     @property
@@ -47,15 +50,18 @@ class Spectra:
     def lags(self) -> int:
         return int(self.reach / self.step)
 
-    @property
-    def energy(self) -> Array:
-        return power(self.values).sum(axis=(1, 2))
+    @cached_property
+    def power(self) -> Array:
+        """`(microphones, bins)`, over all pieces."""
+        return power(self.values).sum(axis=0)
 
     def between(self, first: Array, second: Array) -> Array:
         """One correlation a pair; it peaks at `first`'s arrival minus `second`'s."""
-        cross = self.values[first, 0] * self.values[second, 0].conj()
-        for piece in range(1, self.values.shape[1]):
-            cross += self.values[first, piece] * self.values[second, piece].conj()
+        cross = np.zeros((len(first), self.values.shape[-1]), np.complex64)
+        for piece in self.values:
+            product = piece.conj()[second]
+            product *= piece[first]
+            cross += product
         return self._to_lags(cross)
 
     def against_beam(self, delays: Array, trust: Array) -> Array:
@@ -64,11 +70,13 @@ class Spectra:
         Row i estimates microphone i's impulse response around `delays[i]`. The cost is linear in
         the microphones.
         """
-        aligned = self.values * self._advance(delays)[:, None]
-        share = trust.astype(np.float32)[:, None, None] * aligned
-        others = np.conjugate(share.sum(axis=0) - share)
-        others *= aligned
-        return self._to_lags(others.sum(axis=1))
+        advance, trust = self._advance(delays), trust.astype(np.float32)
+        cross = -trust[:, None] * self.power.astype(np.complex64)  # Takes each out of its own beam.
+        for piece in self.values:
+            aligned = piece * advance
+            aligned *= (trust @ aligned).conj()
+            cross += aligned
+        return self._to_lags(cross)
 
     def _advance(self, seconds: Array) -> Array:
         """Phase factors that move signals earlier."""

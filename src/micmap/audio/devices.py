@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -13,9 +14,11 @@ from micmap.audio.parallel import parallel_map
 from micmap.audio.survey import Survey, survey
 from micmap.errors import InputError
 from micmap.records import Array, Progress, Recording, no_progress
+from micmap.threads import one_blas_thread
 
 MAX_MICROPHONES = 128
 MAX_HOURS = 6.0  # For each device.
+KEPT_SECONDS = 3000.0  # Over all channels, 200 MB; less audio is resampled once and kept.
 NOTICEABLY_CLIPPED = 1e-4  # Share of the samples.
 
 
@@ -44,7 +47,10 @@ def survey_devices(
     """The devices and channels that hold sound, and warnings about the rest."""
     check_size(recordings)
     surveys, warnings = [], []
-    for each in parallel_map(_survey_or_cause, recordings, "Reading the audio", progress):
+    keep = sum(each.duration * each.channels for each in recordings) < KEPT_SECONDS
+    for each in parallel_map(
+        partial(_survey_or_cause, keep=keep), recordings, "Reading the audio", progress
+    ):
         if isinstance(each, InputError):
             warnings.append(f"{each}; left out")
             continue
@@ -64,14 +70,15 @@ def survey_devices(
     return surveys, warnings
 
 
-def _survey_or_cause(recording: Recording) -> Survey | InputError:
+def _survey_or_cause(recording: Recording, keep: bool) -> Survey | InputError:
     """Damage in the middle of a file shows only now."""
     try:
-        return survey(recording)
+        return survey(recording, keep)
     except InputError as error:
         return error
 
 
+@one_blas_thread()
 def gather(
     recordings: Sequence[Recording],
     *,

@@ -8,12 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from micmap.audio import detection, merging
+from micmap.audio.clocks import PPM
 from micmap.audio.devices import Devices
 from micmap.audio.listener import Listener, Row
 from micmap.audio.parallel import parallel_map
 from micmap.audio.probing import WIDEST_REACH, probe
 from micmap.errors import require_choice
 from micmap.records import Array, Arrivals, Event, Progress, no_progress
+from micmap.threads import one_blas_thread
 
 PICKERS = ("direct-path", "gcc-phat")
 PROBES = 10  # Pieces from which polarity and the longest delay are read.
@@ -22,6 +24,7 @@ MOST_SECONDS = 400.0  # Of speech, likewise.
 CLOCK_SLACK = 0.03  # s by which coarse clocks may be off, and an echo may trail.
 CONVINCING = 6.0  # Clarity that a coincidence among all microphones seldom reaches.
 WITNESSES = 3  # Microphones that must hear a detected event that clearly.
+NEGLIGIBLE_SMEAR = 5e-6  # s of drift over an event.
 PIECES_PER_EVENT = 12  # The strongest of a given event; more only cost memory.
 
 
@@ -49,15 +52,18 @@ class Hearing:
         """Resample by the devices' fitted drifts, and search near the expected arrivals.
 
         `expected` and `trust` are `(events, microphones)`, and `tolerance` is in seconds. Where
-        nothing is expected, or found, the first arrival stays.
+        nothing is expected, found or to be gained, the first arrival stays.
         """
+        lengths = np.array([spans[-1].end - spans[0].start for spans in self.events])
+        smeared = PPM * np.ptp(drifts_ppm - self.listener.drifts_ppm) * lengths > NEGLIGIBLE_SMEAR
+        lacking = (np.isfinite(expected) & (trust == 0)).any(axis=1)
         self.listener.learn_drifts(drifts_ppm)
 
         def measure(row: int) -> Row:
             spans = self.events[row]
             return self.listener.measure_near(spans, expected[row], trust[row], tolerance)
 
-        rows = np.flatnonzero(np.count_nonzero(trust, axis=1) >= WITNESSES).tolist()
+        rows = np.flatnonzero((smeared | lacking) & ((trust > 0).sum(axis=1) >= WITNESSES)).tolist()
         times, weights = self.arrivals.times.copy(), self.arrivals.weights.copy()
         guided = parallel_map(measure, rows, "Measuring again", progress)
         for row, new in zip(rows, guided, strict=True):
@@ -66,6 +72,7 @@ class Hearing:
         return Arrivals(times, self.arrivals.mic_names, weights)
 
 
+@one_blas_thread()
 def hear(
     devices: Devices,
     *,

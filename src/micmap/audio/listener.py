@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -105,8 +104,8 @@ class Listener:
     def _spectra(self, pieces: Sequence[Piece], reach: float) -> Spectra:
         offsets, speeds = self._lines([piece.span for piece in pieces])
         late = [(piece.origins - offsets) / speeds - piece.span.start for piece in pieces]
-        spectra = Spectra.of(pieces, reach, np.stack(late, axis=1))
-        spectra.values[self.polarities < 0] *= -1
+        spectra = Spectra.of(pieces, reach, np.array(late))
+        spectra.values[:, self.polarities < 0] *= -1
         return spectra
 
     def _clocks(self, spans: Sequence[Event], drifts_ppm: Array) -> list[Clock]:
@@ -116,7 +115,7 @@ class Listener:
         for coarse, drift in zip(self.devices.clocks, drifts_ppm, strict=True):
             local = coarse.around(middle)
             offset = local.offset + PPM * (local.drift_ppm - drift) * middle
-            clocks.append(replace(local, offset=offset, drift_ppm=drift))
+            clocks.append(Clock(offset, drift))
         return clocks
 
     def _lines(self, spans: Sequence[Event]) -> tuple[Array, Array]:

@@ -13,6 +13,7 @@ from micmap.records import Array
 PANEL = 10  # Microphones whose every pair is correlated; the others follow their beam.
 REFERENCES = 3  # Starts of the joint choice, so that one reference's echo cannot spoil an event.
 SWEEPS = 3  # Of coordinate ascent, and then of picking against the beam.
+SETTLED = 0.3  # Lag steps; after a smaller move, another sweep changes nothing.
 STRONG = 0.6  # Share of the highest peak that an earlier one needs to count as the direct path.
 LONGEST_ECHO = 0.04  # s; no echo later than this outweighs the direct sound after weighting.
 PEAK_WIDTH = 0.0004  # s on either side of a peak that belong to it.
@@ -36,13 +37,15 @@ class Picks(NamedTuple):
 
 def pick_direct_path(spectra: Spectra) -> Picks:
     """Choose jointly over a panel of microphones, then take each one's earliest strong peak."""
-    energy = spectra.energy
+    energy = spectra.power.sum(axis=1)
     panel = np.argsort(-energy, kind="stable")[:PANEL]
     delays, trust = np.zeros(len(energy)), np.zeros(len(energy))
     delays[panel], trust[panel] = _choose_jointly(spectra, panel), 1
     for _ in range(SWEEPS):
         responses = spectra.against_beam(delays, trust)
         picks = _settle(spectra, responses, _earliest_strong(responses, spectra.step), delays)
+        if np.ptp(picks.delays - delays) < SETTLED * spectra.step:
+            return picks
         delays = np.clip(picks.delays - np.median(picks.delays), -spectra.reach, spectra.reach)
         trust = picks.weights
     return Picks(delays, picks.clarity)

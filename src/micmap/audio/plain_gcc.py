@@ -31,7 +31,9 @@ def gcc_phat(
     frequencies = np.fft.rfftfreq(2 * hop, 1 / rate)
     wanted = (frequencies >= band[0]) & (frequencies <= band[1])
     lags = int(max_delay * rate * OVERSAMPLING)
-    curves = np.roll(fft.irfft(wanted * cross, 2 * hop * OVERSAMPLING), lags, axis=1)[:, : 2 * lags + 1]
+    curves = np.roll(fft.irfft(wanted * cross, 2 * hop * OVERSAMPLING), lags, axis=1)[
+        :, : 2 * lags + 1
+    ]
     peaks = curves.argmax(axis=1)
     delays = (peaks - lags + peak_offsets(curves, peaks)) / (rate * OVERSAMPLING)
     return np.where(cross.any(axis=1), delays, np.nan)

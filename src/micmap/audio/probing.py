@@ -18,7 +18,7 @@ FAR = 0.02  # s; beyond the early echoes.
 
 def probe(events: Sequence[Spectra]) -> tuple[Array, float]:
     """Each microphone's polarity (1 or -1), and the longest delay worth searching, in seconds."""
-    count = len(events[0].values)
+    count = events[0].values.shape[1]
     first, second = ring_pairs(count)
     votes, delays = np.zeros((count, count)), [np.zeros(1)]
     for spectra in events:

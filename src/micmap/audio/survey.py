@@ -28,29 +28,40 @@ class Survey:
     """`onsets` is `(frames, bands)`: how far each band's level rises above its recent past.
 
     `noise` is `(channels, bins)`: power per sample after `emphasise`, up to 8 kHz. A channel
-    without any signal has none.
+    without any signal has none. `resampled` is the audio at the survey's rate, if it was kept.
     """
 
     recording: Recording
     onsets: Array
     noise: Array
     clipped_share: float
+    resampled: Recording | None
 
     @property
     def silent(self) -> Array:
         return self.noise.max(axis=1) == 0
 
+    def best_for(self, rate: float) -> Recording:
+        return self.resampled if self.resampled and rate == SURVEY_RATE else self.recording
+
     def with_channels(self, channels: list[int]) -> Survey:
-        whole = self.recording
-        recording = replace(
-            whole,
-            mic_names=[whole.mic_names[k] for k in channels],
-            fetch=lambda start, stop: whole.fetch(start, stop)[:, channels],
+        return replace(
+            self,
+            recording=_only(self.recording, channels),
+            resampled=self.resampled and _only(self.resampled, channels),
+            noise=self.noise[channels],
         )
-        return replace(self, recording=recording, noise=self.noise[channels])
 
 
-def survey(recording: Recording) -> Survey:
+def _only(whole: Recording, channels: list[int]) -> Recording:
+    return replace(
+        whole,
+        mic_names=[whole.mic_names[k] for k in channels],
+        fetch=lambda start, stop: whole.fetch(start, stop)[:, channels],
+    )
+
+
+def survey(recording: Recording, keep: bool = False) -> Survey:
     channels = recording.channels
     watched = np.unique(np.linspace(0, channels - 1, ONSET_CHANNELS).round().astype(int))
     to_bands = np.zeros((WINDOW // 2 + 1, len(BAND_EDGES) - 1), np.float32)
@@ -60,9 +71,10 @@ def survey(recording: Recording) -> Survey:
     levels = [np.zeros((len(watched), 0, to_bands.shape[1]), np.float32)]
     floors = [np.zeros((channels, WINDOW // 2 + 1), np.float32)]
     pending = np.zeros((0, channels), np.float32)
-    clipped = 0
+    kept, clipped = [pending], 0
     for block in stream(recording, SURVEY_RATE):
         clipped += int(np.count_nonzero(np.abs(block) >= CLIPPED))
+        kept += [block] * keep
         pending = np.concatenate([pending, block])
         if len(pending) <= WINDOW:
             continue
@@ -81,8 +93,13 @@ def survey(recording: Recording) -> Survey:
     frames = sum(block.shape[1] for block in levels)
     onsets = sum(heard, np.zeros((frames, to_bands.shape[1]), np.float32)) / max(len(heard), 1)
     samples = max(recording.duration * SURVEY_RATE * channels, 1)
+    audio = np.concatenate(kept)
+    resampled = replace(
+        recording, rate=SURVEY_RATE, frames=len(audio), fetch=lambda start, stop: audio[start:stop]
+    )
+    noise /= np.sum(hann(WINDOW) ** 2)
     return Survey(
-        recording, onsets.astype(np.float16), noise / np.sum(hann(WINDOW) ** 2), clipped / samples
+        recording, onsets.astype(np.float16), noise, clipped / samples, resampled if keep else None
     )
 
 

@@ -51,7 +51,7 @@ def read_piece(span: Event, surveys: Sequence[Survey], clocks: Sequence[Clock]) 
 
     signals, origins, noises, bands = [], [], [], []
     for each, clock in zip(surveys, clocks, strict=True):
-        samples, origin = excerpt(each.recording, clock, span.start - past / rate, count, rate)
+        samples, origin = excerpt(each.best_for(rate), clock, span.start - past / rate, count, rate)
         signals.append(emphasise(samples))
         origins += [origin + clock.speed * past / rate] * each.recording.channels
         noises.append(_noise_at(each.noise, frequencies, rate))

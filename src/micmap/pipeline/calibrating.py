@@ -14,9 +14,9 @@ from micmap.formats.results import plain
 from micmap.geometry import resolve_speed
 from micmap.pipeline.inputs import Input, Opened, is_path, open_input
 from micmap.pipeline.known import known_anchors, known_distances
-from micmap.pipeline.threads import one_blas_thread
 from micmap.records import AnyPath, Arrivals, Calibration, Positions, Progress, no_progress
 from micmap.selfcal.solving import DRIFT_CHOICES
+from micmap.threads import one_blas_thread
 
 if TYPE_CHECKING:
     from micmap.pipeline.listening import Events

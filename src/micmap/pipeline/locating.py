@@ -15,8 +15,8 @@ from micmap.formats.results import plain
 from micmap.geometry import resolve_speed
 from micmap.pipeline.inputs import Input, is_path, open_input
 from micmap.pipeline.stations import Mics, open_stations
-from micmap.pipeline.threads import one_blas_thread
 from micmap.records import Locations, Progress, no_progress
+from micmap.threads import one_blas_thread
 
 if TYPE_CHECKING:
     from micmap.pipeline.listening import Events
