@@ -10,9 +10,10 @@ from micmap.geometry import RigidMotion
 from micmap.records import Array, Arrivals, Calibration, ClockJump, device_of
 from micmap.selfcal.clocks import Timeline
 from micmap.selfcal.fitting import Fit
-from micmap.selfcal.knowledge import span
 from micmap.selfcal.model import DRIFT, FIRST_JUMP, OFFSET, principal_axes
 from micmap.selfcal.scrutiny import Support
+
+FLAT_WITHIN = 2.0  # Times the noise; anchors thinner than this do not tell a side.
 
 
 def canonical_frame(mics: Array, sources: Array) -> RigidMotion:
@@ -32,18 +33,22 @@ def _frame(fit: Fit, mics: Array, sources: Array, to_world: RigidMotion) -> Rigi
     mics, sources = mics[fit.kept.live_mics], sources[fit.kept.live_events]
     if not len(anchors):
         return canonical_frame(mics, sources)
-    centre, _, axes = principal_axes(anchors)
-    free = axes[span(anchors) :]
+    centre, extents, axes = principal_axes(anchors)
+    free = axes[extents < FLAT_WITHIN * fit.noise]
     if fit.problem.planar or not len(free):
         return to_world
-    # Settle what the anchors leave open: the array as level as they allow, the sources above it.
-    level = np.linalg.svd(free[:, 2:].T)[2][::-1] @ free
-    level *= np.where(level[:, 2:] < 0, -1, 1)
-    own = principal_axes(np.pad((mics - centre) @ free.T, ((0, 0), (0, 3 - len(free)))))[2]
-    own = np.array(sorted(own[:, : len(free)], key=lambda axis: not axis.any()))[: len(free)] @ free
-    own *= np.where(np.median((sources - centre) @ own.T, axis=0) < 0, -1, 1)[:, None]
-    turn = np.eye(3) - free.T @ free + own.T @ level
+    turn = _levelling(mics - centre, sources - centre, free)
     return RigidMotion(turn @ to_world.rotation, to_world.apply(centre - centre @ turn))
+
+
+def _levelling(mics: Array, sources: Array, free: Array) -> Array:
+    """Settle what the anchors leave open, turning only within the directions of `free`'s rows:
+    the array's shortest axis as upright as it can be, and the sources on the positive side."""
+    own = np.linalg.svd((mics - mics.mean(axis=0)) @ free.T, full_matrices=False)[2] @ free
+    own *= np.where(np.median(sources @ own.T, axis=0) < 0, -1, 1)[:, None]
+    upright_last = np.linalg.svd(free[:, 2:].T)[2][::-1] @ free
+    upright_last *= np.where(upright_last @ [1e-6, 1e-3, 1] < 0, -1, 1)[:, None]
+    return np.eye(3) - free.T @ free + own.T @ upright_last
 
 
 def _blank(values: Array, live: Array) -> Array:
@@ -64,9 +69,7 @@ def describe(
     frame = _frame(fit, mics, sources, to_world)
 
     def turned(covariances: Array, live: Array) -> Array:
-        return _blank(
-            (noise / stretch) ** 2 * frame.rotation.T @ covariances @ frame.rotation, live
-        )
+        return _blank(frame.rotation.T @ covariances @ frame.rotation / stretch**2, live)
 
     reference = int(live_mics.argmax())
     rates, origins = timeline.rates_and_origins(state.clocks)
@@ -82,10 +85,10 @@ def describe(
     return replace(
         Calibration.failed(arrivals, speed / stretch, []),
         mic_positions=_blank(frame.apply(mics), live_mics),
-        mic_covariances=turned(linear.mic_covariances(), live_mics),
+        mic_covariances=turned(noise**2 * linear.mic_covariances(), live_mics),
         source_positions=_blank(frame.apply(sources), live_events),
         source_covariances=turned(
-            fit.linearised.source_covariances() * fold[:, None] * fold[:, :, None], live_events
+            support.source_covariances * fold[:, None] * fold[:, :, None], live_events
         ),
         emission_times=_blank(emitted, live_events),
         clock_offsets=_blank(origins - relative * origins[reference], live_mics),

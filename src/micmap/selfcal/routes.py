@@ -21,18 +21,21 @@ from micmap.selfcal.starts import Starter, retimed
 from micmap.selfcal.table import AMPLE_SPARE
 
 UPSETS = 3  # How often a challenger may overthrow the fit.
-CLEAR_LEAD = 3.0  # Evidence
-ONO_STARTS = 4
+CLEAR_LEAD = 3.0  # Evidence; a challenger that leads by less is only a rival.
+ONO_STARTS = 4  # Enough to find a solution twice, as its iteration is slow.
 ONO_WORK = 4e6  # Iterations times arrivals, for each start.
-ONO_ITERATIONS = (2_000, 20_000)
+ONO_ITERATIONS = (2_000, 20_000)  # The fewest and the most.
 
 
 @dataclass
 class Solution:
+    """A fit, and what was seen on the way to it."""
+
     fit: Fit | None
     challengers: list[Candidate] = field(default_factory=list)
     disagreement: finishing.Disagreement | None = None
     search: Search | None = None
+    runners_up: list[Fit] = field(default_factory=list)  # From the searches of other models.
     starts: int = 0
     times_found: int = 0
     confirmed: bool = False
@@ -40,6 +43,11 @@ class Solution:
     def rivals(self, support: Support) -> list[Rival]:
         fit = support.fit
         found = rivals(support, fit.evidence, self.challengers, np.ones(fit.problem.shape[1], bool))
+        for other in self.runners_up:
+            mics = other.kept.live_mics
+            state = other.state.part(other.kept.live_events, mics)
+            candidate = Candidate(state, other.overall_evidence, other.noise)
+            found += rivals(support, fit.overall_evidence, [candidate], mics)
         if search := self.search:
             # The search saw only a part, and less well: weigh the finished fit on the same terms.
             part = fit.problem.part(search.events, search.mics)
@@ -60,21 +68,22 @@ def by_search(
     progress: Progress,
 ) -> Solution:
     """Search each model in turn until one convinces, and finish the best."""
-    tempered, best, starts = finishing.tempered(problem, problem.weights), Solution(None), 0
-    for model in _models(tempered, timed, optional_drift):
+    tempered = finishing.tempered(problem, problem.weights)
+    solutions, starts = list[Solution](), 0
+    for model in [tempered] if method == "low-rank" else _models(tempered, timed, optional_drift):
         search = Search(model, method, rng)
         search.run(progress, MOST_ROUNDS // 3 if starts else MOST_ROUNDS)
         starts += len(search.endings)
-        found = finish(
-            tempered, search.grown(search.best), problem.weights, timed, optional_drift, rng
-        )
+        grown = search.grown(search.best)
+        found = finish(tempered, grown, problem.weights, timed, optional_drift, rng)
         found.search, found.times_found = search, search.times_found
         found.confirmed = found.times_found > 1 or search.best.noise <= NOISE_FLOOR
-        if not best.fit or (found.fit and found.fit.overall_evidence > best.fit.overall_evidence):
-            best = found
-        if best.fit and convinces(problem, best.fit.evidence, best.fit.noise):
+        solutions.append(found)
+        if found.fit and convinces(problem, found.fit.evidence, found.fit.noise):
             break
-    return replace(best, starts=starts)
+    best = max(solutions, key=lambda each: each.fit.overall_evidence if each.fit else -np.inf)
+    runners_up = [each.fit for each in solutions if each.fit and each is not best]
+    return replace(best, starts=starts, runners_up=runners_up)
 
 
 def _models(problem: Problem, timed: bool, optional_drift: bool) -> Iterator[Problem]:
@@ -141,8 +150,9 @@ def by_ono(problem: Problem, rng: np.random.Generator, progress: Progress) -> So
     progress(STAGE, 1, 1)
 
     live, near = problem.live_mics, SAME_PLACE * problem.spread
-    times_found = sum(aligned_errors(end[live], best.mics[live]).max() < near for end in mics)
+    times_found = sum(bool(aligned_errors(end[live], best.mics[live]).max() < near) for end in mics)
     refined = finishing.refit(problem, best, rng)
     others = [weigh(problem, ends.take(k)) for k in range(ONO_STARTS)] + challengers(fit, rng)
     others += [weigh(problem, refined.state)] if refined else []
-    return Solution(fit, others, None, None, ONO_STARTS, int(times_found), bool(times_found > 1))
+    confirmed = times_found > 1
+    return Solution(fit, others, starts=ONO_STARTS, times_found=times_found, confirmed=confirmed)

@@ -24,7 +24,7 @@ SAME_SPOT = (
 SPOTS_REMEMBERED = 256  # Keeps the clustering linear; a table with more has spots to spare.
 ELSEWHERE = 0.03  # Diameters; a microphone moved further makes another solution.
 RIVAL_MARGIN = 10.0  # Evidence; a solution closer to the best than this cannot be ruled out.
-CHALLENGERS = 3  # The microphones whose second-best places are refined with everything else.
+CHALLENGERS = 4  # The microphones whose second-best places are refined with everything else.
 HOPELESS = 60.0  # Scales² of extra cost, which no adjustment of the sources wins back.
 
 
@@ -96,6 +96,11 @@ class Support:
         """Of the placed microphones."""
         factor = self.linearised.mic_factor(aligned)[self.fit.kept.live_mics]
         return self.noise * np.sqrt((factor**2).sum(axis=(1, 2)))
+
+    @cached_property
+    def source_covariances(self) -> Array:
+        """Of every event. Each is placed by its own arrivals, so repeats do not discount them."""
+        return self.noise**2 * self.fit.linearised.source_covariances()
 
     @cached_property
     def diameter(self) -> float:

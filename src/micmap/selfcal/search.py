@@ -17,10 +17,8 @@ from micmap.selfcal.refinement import Loss, objective, refine
 from micmap.selfcal.starts import Starter
 
 STAGE = "Searching for the geometry"
-MOST_ROUNDS = 24
-ARRIVALS_A_ROUND = (
-    2400  # Starts times arrivals; small tables need more starts, and can afford them.
-)
+MOST_ROUNDS = 24  # A hopeless table costs this many, which is a few seconds.
+ARRIVALS_A_ROUND = 2400  # Starts times arrivals; small tables need more starts, and afford them.
 BATCHES = (6, 24)  # The fewest and the most starts in a round.
 CORE = (40, 20)  # The events and microphones that a large table is searched on.
 
@@ -30,7 +28,7 @@ REACHES = (0.4, 1.0, 3.0)  # A tight rein suits many outliers, and a loose one f
 FAR = 40.0  # The reach that lets sources stay far outside the array.
 EARLY = (1.2, 3.0, 8.0)  # No one value suits every mix of early and late outliers.
 DESCENT = ((0.15, 30), (0.03, 45))  # Scales in spreads, and steps.
-FEW_SPARE = 20
+FEW_SPARE = 20  # Equations; with fewer, wrong solutions fit almost as well as the right one.
 NUDGE = 25.0  # Times the noise; the most that points are jostled to shake off small echoes.
 TIGHTENING = (1.0, 0.35)  # Times the noise; the scales that a jostled solution is refined at.
 
@@ -42,14 +40,14 @@ IMPROVING = ("shake", "nudge", "scatter", "nudge", "go far", "shake latest", "nu
 
 STRONG_EVIDENCE = 50.0  # Wrong solutions of small or junk tables stay below this.
 TIGHT = 0.01  # Spreads of noise; wrong solutions of large tables are nearly always looser.
-CLEAN_SHARE = 0.03  # Of outliers
-SAME_PLACE = 0.03  # Spreads
+CLEAN_SHARE = 0.03  # Of outliers; with fewer, the first tight solution is nearly always the best.
+SAME_PLACE = 0.03  # Spreads; starts that end closer than this found the same solution.
 
 # Wang's chain: the side of the block that it runs on, its starts, and their iterations.
 LOW_RANK_ALONE = (15, 16, 60)
 LOW_RANK_BESIDE = (12, 2, 15)  # It rarely wins on noisy tables, so it must cost little.
 LOW_RANK_LEAST = 6  # Below this side the paper found no convergence.
-LONGEST_PATH = 5.0  # Spreads
+LONGEST_PATH = 5.0  # Spreads; the paper's d_max, which is 10 m in its room.
 
 
 def convinces(problem: Problem, evidence: float, noise: float) -> bool:
@@ -123,12 +121,12 @@ class Search:
     def _round(self, done: int) -> None:
         if self.method == "low-rank":
             states = self._low_rank(*LOW_RANK_ALONE)
-            if states is None:
+            if states is None and not self.found:
                 raise InputError(
                     f"the low-rank method needs {LOW_RANK_LEAST} microphones that all heard the "
                     f"same {LOW_RANK_LEAST} events; use the method auto"
                 )
-            return self._finish(self._anneal(states, 1, FAR))
+            return None if states is None else self._finish(self._anneal(states, 1, FAR))
         if not done:
             return self._finish(self._anneal(self._first_starts(), 0))
         plan: tuple[str, ...] = IMPROVING if self.best.evidence > STRONG_EVIDENCE else EXPLORING

@@ -21,7 +21,8 @@ LOOSEST = 0.04  # Spreads of noise; beyond this, folded layouts fit as well as t
 NO_GEOMETRY = 0.3  # Spreads of noise
 MOST_OUTLIERS = 0.35  # Of the arrivals
 FEWEST_PLACED = 0.7  # Of the microphones that have arrivals
-THIN = 0.03  # Of a layout's length
+THIN = 0.04  # Of a layout's length; in a thinner one, mirrored points hide in the noise.
+BLURRED = 0.1  # Diameters of uncertainty in the typical source
 FAR_FIELD = 2.5  # Diameters from the array to the typical source
 NARROW = 0.2  # m of spread; below this a poor fit is blamed on the layout, not on the noise.
 ALL_OVER = "all over the room, some near the floor and some overhead"
@@ -86,8 +87,14 @@ def _more(support: Support) -> int:
 
 
 def _margin(support: Support) -> float:
-    """Few spare equations may understate the noise by chance."""
-    return 1 + 1.5 / math.sqrt(max(support.spare_equations, 1))
+    """How far the stated uncertainty may fall short.
+
+    Few spare equations can understate the noise by chance, and where the sources are blurred the
+    problem is far from linear.
+    """
+    margin = 1 + 1.5 / math.sqrt(max(support.spare_equations, 1))
+    variances = np.trace(support.source_covariances[support.fit.kept.live_events], axis1=1, axis2=2)
+    return 3 * margin if np.median(variances) > (BLURRED * support.diameter) ** 2 else margin
 
 
 def _scarcity(support: Support) -> Iterator[str]:
@@ -124,9 +131,8 @@ def _extents(points: Array, covariances: Array) -> tuple[Array, Array]:
 def _layout(support: Support, unsure: bool) -> Iterator[str]:
     fit, kept = support.fit, support.fit.kept
     mics, sources = fit.state.mics[kept.live_mics], fit.state.sources[kept.live_events]
-    variance = support.noise**2
     surveyed = len(kept.live_ties.anchored) == len(mics)
-    _, thin = _extents(sources, variance * fit.linearised.source_covariances()[kept.live_events])
+    _, thin = _extents(sources, support.source_covariances[kept.live_events])
     if thin[1] and not surveyed:
         yield (
             "The sounds lie on one line, so each microphone could be anywhere on a circle around "
@@ -137,8 +143,11 @@ def _layout(support: Support, unsure: bool) -> Iterator[str]:
             "The sounds lie in one plane, so each microphone could be on either side of it. "
             "Add about 8 claps, some near the floor and some overhead."
         )
-    _, thin = _extents(mics, variance * support.linearised.mic_covariances()[kept.live_mics])
-    thin &= _margin(support) * support.mic_std().mean() < 3 * MEAN_STD_LIMIT * support.diameter
+    _, thin = _extents(
+        mics, support.noise**2 * support.linearised.mic_covariances()[kept.live_mics]
+    )
+    # The shape of an array that is not determined says nothing.
+    thin &= support.mic_std().mean() < 3 * MEAN_STD_LIMIT * support.diameter
     if thin[1]:
         yield (
             "The microphones lie on one line, so each sound could be anywhere on a circle around "
