@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import soundfile
 from rendered import SCENES, between, changed, hiss, rendered, true_clocks, with_device
 
 import micmap
@@ -38,6 +39,15 @@ def test_evenly_spaced_claps_are_told_apart_by_their_waveforms():
     truth["dev02"] = Clock(truth["dev02"].offset - 5)
     clocks = align_devices(recordings)
     assert len(clocks) == 4 and worst_error(clocks, truth) < COARSE
+
+
+def test_identical_even_chirps_are_aligned_by_the_first_and_the_last(tmp_path):
+    times = np.arange(4000) / 16000
+    soundfile.write(tmp_path / "chirp.wav", 0.5 * np.sin(2 * np.pi * 14000 * times**2), 16000)
+    sources = {"sound": str(tmp_path / "chirp.wav"), "pause": 0.75, "level_db": 0}
+    simulation = micmap.simulate({"devices": {"count": 8}, "sources": sources}, seed=1)
+    clocks = align_devices(simulation.recordings)
+    assert len(clocks) == 8 and worst_error(clocks, true_clocks(simulation)) < COARSE
 
 
 @pytest.mark.parametrize("stranger", [0, 5])

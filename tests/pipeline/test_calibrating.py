@@ -64,13 +64,20 @@ def test_a_useless_first_device_is_named_once_and_the_next_is_the_reference(chan
     assert result.clock_offsets[1] == 0 and error_mm(result, rendered("claps")) < 10
 
 
-def test_a_device_that_was_paused_is_flagged():
-    def pause(samples):
-        return np.delete(samples, slice(11 * 16000, 14 * 16000), axis=0)
-
-    simulation = micmap.simulate({"sources": {"count": 24, "pause": {"min": 0.4, "max": 0.9}}})
-    result = micmap.calibrate(with_device(simulation, 2, pause))
-    assert any(text.startswith("dev03: disagrees") for text in result.warnings)
+@pytest.mark.parametrize("moved", [True, False])
+def test_a_lapse_is_named_and_a_contradiction_is_never_good(moved):
+    simulation = micmap.simulate({"devices": {"count": 11, "offset": 0}, "sources": {"count": 28}})
+    *recordings, elsewhere = simulation.recordings
+    cut = int(16000 * (simulation.truth.emission_times[19] - 0.2))
+    rest = elsewhere.read(cut, elsewhere.frames)
+    rest = rest if moved else hiss(len(rest), 1e-4)
+    recordings[2] = changed(recordings[2], lambda x: np.r_[x[:cut], rest])
+    result = micmap.calibrate(recordings)
+    assert result.verdict == ("weak" if moved else "good")
+    said = result.reasons if moved else result.warnings
+    assert any(
+        text.startswith("dev03") and f"from {cut / 16000 + 0.2:.0f} s" in text for text in said
+    )
 
 
 def test_the_second_pass_recovers_arrivals_that_noise_hid():

@@ -21,7 +21,7 @@ ALIKE = 0.5  # Correlation of onsets that unrelated recordings do not reach.
 UNLIKE = 0.22  # ... and that related ones pass even when they share a tenth of their sounds.
 PROBES = 8  # Sounds whose waveforms are compared to choose among lags.
 CONTRAST = 1.3  # How much better true pairs of sounds must correlate than mismatched ones.
-SURE_CONTRAST = 1.6  # Ends the search among lags.
+SURE_CONTRAST = 1.5  # Ends the search among lags, and overrules the onsets.
 
 
 def align(
@@ -90,19 +90,25 @@ def _match(reference: Survey, device: Survey, blur: float) -> Clock | None:
     contrasts = []
     for clock in candidates:
         moments = envelopes.shared_onsets(ours, theirs, clock)
-        contrasts.append(_contrast(reference, device, clock, moments, blur))
-        if contrasts[-1] > SURE_CONTRAST:
+        contrast = _contrast(reference, device, clock, moments[:PROBES], blur)
+        if contrast > CONTRAST and len(moments) >= 2 * PROBES:  # Among many lags, one is lucky.
+            contrast = _contrast(reference, device, clock, moments[PROBES:], blur)
+        contrasts.append(contrast)
+        if contrast > SURE_CONTRAST:
             break
-    if max(contrasts) < CONTRAST:
-        return best if likeness > ALIKE else None  # A loudspeaker's repeats all sound the same.
-    return envelopes.follow(ours, theirs, candidates[int(np.argmax(contrasts))], blur)
+    if max(contrasts) > (SURE_CONTRAST if likeness > ALIKE else CONTRAST):
+        chosen = candidates[int(np.argmax(contrasts))]
+    elif likeness > ALIKE:  # A loudspeaker's repeats all sound the same.
+        chosen = envelopes.most_complete(ours, theirs, candidates, blur)
+    else:
+        return None
+    return best if chosen == candidates[0] else envelopes.follow(ours, theirs, chosen, blur)
 
 
 def _contrast(
     reference: Survey, device: Survey, clock: Clock, moments: Array, blur: float
 ) -> float:
     """The correlation of sounds that `clock` pairs up, over that of sounds it does not."""
-    moments = moments[:PROBES]
     if len(moments) < PROBES // 2:
         return 0.0
     pair = [_one_channel(reference), _one_channel(device)]

@@ -16,6 +16,8 @@ from micmap.records import Array
 STEP = 2 * FRAME  # s between feature frames.
 RIVAL = 0.6  # Share of the best lag's score that makes another lag a candidate.
 MAX_CANDIDATES = 16
+COUNTED = 0.25  # Share of the strongest onset that counts as a sound, ...
+MOST_COUNTED = 2000  # ... for at most so many.
 FULL_DETAIL = 150.0  # s; longer recordings are searched at a coarser step, then followed finely.
 FLICKER = 1.0  # Squared features that mere noise adds up to; one clap gives about forty.
 BLOCK = 32  # Frames that share one lag while following; about half a second.
@@ -109,6 +111,21 @@ def shared_onsets(reference: Array, device: Array, clock: Clock) -> Array:
     theirs = _on_reference(device, clock, len(reference), STEP)
     both = np.sum(np.maximum(reference, 0) * np.maximum(theirs, 0), axis=1)
     return STEP * (np.array(separated_peaks(both, BLOCK // 2, 0.02, MAX_CANDIDATES)) + 1)
+
+
+def most_complete(reference: Array, device: Array, clocks: list[Clock], blur: float) -> Clock:
+    """The first clock that pairs up the most sounds, counted without regard to their strength."""
+    ours, theirs = (
+        STEP * np.sort(separated_peaks(values.sum(axis=1), BLOCK // 2, COUNTED, MOST_COUNTED))
+        for values in (reference, device)
+    )
+
+    def paired(clock: Clock) -> int:
+        expected = clock.reading(ours)
+        first, last = (np.searchsorted(theirs, expected + side * 2 * blur) for side in (-1, 1))
+        return int(np.sum(last > first))
+
+    return max(clocks, key=paired)
 
 
 def separated_peaks(values: Array, apart: int, share: float, most: int) -> list[int]:

@@ -104,7 +104,7 @@ def _from_audio(
     progress: Progress,
 ) -> Calibration:
     from micmap.pipeline.listening import listen, with_columns
-    from micmap.pipeline.remarks import remarks
+    from micmap.pipeline.remarks import with_remarks
     from micmap.pipeline.second_pass import second_pass
 
     hearing = listen(opened, events, picker, shared_clock, drift != "off", progress)
@@ -114,11 +114,7 @@ def _from_audio(
     # The front end has already said why a device has no arrivals.
     left_out = set(opened.mic_names) - set(hearing.arrivals.mic_names)
     unsaid = [text for text in result.warnings if text.partition(": ")[0] not in left_out]
-    return replace(
-        result,
-        warnings=[*unsaid, *remarks(result, hearing)],
-        diagnostics=result.diagnostics | {"inverted_microphones": hearing.inverted},
-    )
+    return with_remarks(replace(result, warnings=unsaid), hearing)
 
 
 def _blame(error: InputError, opened: Opened, files: Mapping[str, object]) -> InputError:
