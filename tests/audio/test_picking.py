@@ -11,10 +11,14 @@ RATE, SIZE = 16000, 8000
 FREQUENCIES = np.fft.rfftfreq(SIZE, 1 / RATE)
 
 
-def heard(paths, noise=0.05, seed=0):
+def heard(paths, noise=0.05, seed=0, band=(0, 7000)):
     """Spectra of one burst, which reaches each microphone by its (delay, gain) paths."""
     rng = np.random.default_rng(seed)
-    burst = np.fft.rfft(np.pad(rng.normal(size=3000), (2000, 3000))) * (FREQUENCIES < 7000)
+    burst = (
+        np.fft.rfft(np.pad(rng.normal(size=3000), (2000, 3000)))
+        * (band[0] < FREQUENCIES)
+        * (band[1] > FREQUENCIES)
+    )
     responses = [sum(g * np.exp(-2j * np.pi * FREQUENCIES * d) for d, g in mic) for mic in paths]
     signals = np.fft.irfft(burst * np.array(responses)) + noise * rng.normal(
         size=(len(paths), SIZE)
@@ -63,6 +67,12 @@ def test_probes_show_polarity_and_size():
     polarities, reach = probe([heard([[path] for path in layout]) for layout in layouts])
     assert (polarities == signs).all()
     assert 0.05 < reach < 0.09
+
+
+def test_a_narrow_band_shows_no_polarity():
+    layouts = np.random.default_rng(1).uniform(-0.02, 0.02, (6, 8))
+    events = [heard([[(d, 1)] for d in layout], band=(3900, 4100)) for layout in layouts]
+    assert (probe(events)[0] == 1).all()
 
 
 def test_weighting_keeps_the_onset_and_drops_the_tail_and_masked_bands():

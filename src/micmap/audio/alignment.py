@@ -92,7 +92,7 @@ def _match(reference: Survey, device: Survey, blur: float) -> Clock | None:
         moments = envelopes.shared_onsets(ours, theirs, clock)
         contrast = _contrast(reference, device, clock, moments[:PROBES], blur)
         if contrast > CONTRAST and len(moments) >= 2 * PROBES:  # Among many lags, one is lucky.
-            contrast = _contrast(reference, device, clock, moments[PROBES:], blur)
+            contrast = min(contrast, _contrast(reference, device, clock, moments[PROBES:], blur))
         contrasts.append(contrast)
         if contrast > SURE_CONTRAST:
             break

@@ -13,6 +13,7 @@ WIDEST_REACH = 0.35  # s; 120 m of path difference.
 NARROWEST_REACH = 0.05  # s
 REACH_MARGIN = 1.6  # The probes seldom include the longest delay.
 DISTINCT = 1.5  # A believable peak is this much higher than any far from it.
+CLEAR_VOTE = 0.08  # Share by which peaks must outweigh troughs; claps and speech give 0.2 to 0.6.
 FAR = 0.02  # s; beyond the early echoes.
 
 
@@ -33,13 +34,17 @@ def probe(events: Sequence[Spectra]) -> tuple[Array, float]:
         delays.append(np.abs(peaks[distinct] - spectra.lags) * spectra.step)
     longest = np.quantile(np.concatenate(delays), 0.98)
     reach = np.clip(REACH_MARGIN * longest + FAR, NARROWEST_REACH, WIDEST_REACH)
-    return _polarities(votes + votes.T), float(reach)
+    return _polarities((votes + votes.T) / len(events)), float(reach)
 
 
 def _polarities(votes: Array) -> Array:
-    """The signs that agree best with the pairs' votes."""
-    degree = np.abs(votes).sum(axis=1)
-    scale = 1 / np.sqrt(np.where(degree > 0, degree, 1))
-    leading = np.linalg.eigh(scale[:, None] * votes * scale)[1][:, -1]
-    leading *= 1 if np.sum(np.sign(leading)) >= 0 else -1
-    return np.where((leading < 0) & (degree > 0), -1.0, 1.0).astype(np.float32)
+    """The signs that agree best with the pairs' mean votes, where those are clear.
+
+    In a narrow band, such as birdsong, an inverted wave looks like a delayed one: votes are near 0.
+    """
+    degree = np.maximum(np.count_nonzero(votes, axis=1), 1)
+    scale = 1 / np.sqrt(np.abs(votes).sum(axis=1) + 1e-9)
+    signs = np.where(np.linalg.eigh(scale[:, None] * votes * scale)[1][:, -1] < 0, -1, 1)
+    clear = signs * (votes @ signs) / degree > CLEAR_VOTE
+    majority = np.sign(signs[clear].sum() + 0.5 * signs[0])
+    return np.where(clear & (signs != majority), -1, 1).astype(np.float32)
