@@ -16,8 +16,8 @@ from micmap.records import Array
 from micmap.selfcal.factoring import Layout
 from micmap.selfcal.timing import pseudo_toa
 
-SMALLEST_MOVE = 1e-8  # m an iteration
-CHECK_EVERY = 100  # Iterations
+SMALLEST_MOVE = 1e-8  # m an iteration; convergence is so slow that more stops too soon.
+CHECK_EVERY = 100  # Iterations; the test costs a good share of one.
 
 
 def descend(

@@ -14,7 +14,7 @@ from micmap.selfcal.model import DRIFT, OFFSET, masked_median
 TYPICAL_DRIFT = 200e-6  # Consumer clocks stay within this; it is the drift's weak prior.
 SHORTEST_DRIFT_SPAN = 5.0  # s; rows closer than this have origins of their own, not real times.
 TREND_POINTS = 32  # Of a column, spread over its time, that trial lines are drawn through.
-SMALLEST_SPREAD = 1e-3  # m
+SMALLEST_SPREAD = 1e-3  # m; gives a table of equal rows a scale to work at.
 MAD_TO_STD = 1.4826
 
 

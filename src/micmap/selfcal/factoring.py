@@ -16,10 +16,10 @@ from micmap.geometry import resolve_speed
 from micmap.records import Array
 from micmap.selfcal.timing import RANK, complete_table, doubly_differenced, estimate_timing
 
-GLOBAL_COST = 1e-10  # m⁴
-SMALLEST_STEP = 1e-9
-DIVERGED = 1e6
-STARTS_AT_ONCE = 8
+GLOBAL_COST = 1e-10  # m⁴; only exact timing gets below this.
+SMALLEST_STEP = 1e-9  # Of the unknowns, which are near 1.
+DIVERGED = 1e6  # No unknown comes back from here.
+STARTS_AT_ONCE = 8  # One batch nearly always holds a start that converges.
 
 
 class Layout(NamedTuple):

@@ -19,9 +19,9 @@ from micmap.selfcal.starts import face_anchors
 from micmap.selfcal.table import AMPLE_SPARE
 
 WEIGHT_POWERS = (0.0, 0.5, 1.0)  # Weights may be exact, a rough guide, or worthless.
-SEARCH_POWER = 0.5
+SEARCH_POWER = 0.5  # The middle one, until residuals can tell.
 DRIFT_SIGNIFICANCE = 4.0  # Standard deviations; heavy tails make 3 too eager.
-TIE_SIGNIFICANCE = 3.5  # Standard deviations
+TIE_SIGNIFICANCE = 3.5  # Standard deviations; a sound tie is rarely doubted at this.
 JUMP_PASSES = 3  # Each mended device sharpens the sources that the next is judged by.
 
 

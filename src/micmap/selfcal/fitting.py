@@ -21,9 +21,9 @@ GATE = 4.0  # Standard deviations from what the other arrivals predict, beyond w
 OUTLIER_SHARE = 0.15  # Expected beforehand; the ranking of solutions barely depends on it.
 LATE_SHARE = 0.8  # Of the outliers: echoes come late.
 CHANCE_WIDTH = 4.0  # Spreads; the range over which an unexplained arrival may fall.
-SETTLE_ROUNDS = 6
+SETTLE_ROUNDS = 6  # Enough to go from centimetres down to an exact fit.
 LOOSE_REACH = 10.0  # Typical radii; keeps junk from running off, and hardly pulls on the rest.
-POLISH_ROUNDS = 4
+POLISH_ROUNDS = 4  # Later rounds only toggle arrivals that lie at the gate.
 
 
 class Candidate(NamedTuple):

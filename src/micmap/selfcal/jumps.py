@@ -19,7 +19,7 @@ from micmap.selfcal.model import DRIFT, FIRST_JUMP, Problem, State
 from micmap.selfcal.refinement import Loss
 from micmap.selfcal.resection import View, propose, resect_mics
 
-MOST_JUMPS = 5  # A device
+MOST_JUMPS = 5  # A device; with more, its column is as good as junk.
 SHORTEST_RUN = 4  # Spots that must agree on each side; fewer could be echoes that happen to.
 SMALLEST_JUMP = 0.1  # m, or 0.3 ms
 DOUBTFUL_SHARE = 0.3  # Of a microphone's arrivals rejected
@@ -27,8 +27,8 @@ MOST_MOMENTS = 24  # Tried at once; the exact one is then read from the residual
 MOST_EVENTS_A_STEP = 4000  # Moments times events, above which fewer moments are tried.
 SCALES = (1.0, 0.2, 0.04)  # Spreads; the loss narrows through these to the noise.
 EXPLAINED = 0.65  # The share of a column that must agree with its jumps.
-CLEAR_STEP = 3.0  # Standard deviations
-AGREEING = 4.0  # Standard deviations
+CLEAR_STEP = 3.0  # Standard deviations; a false alarm costs only a short search.
+AGREEING = 4.0  # Standard deviations, as at the fit's own gate.
 
 
 class Column(NamedTuple):

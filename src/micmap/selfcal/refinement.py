@@ -17,7 +17,7 @@ from micmap.selfcal.model import DRIFT, Problem, State, separations
 STRETCHES = (0.8, 1.25)  # The speed of sound may be this far from the one assumed.
 LEAST_DAMPING = 1e-10  # Enough to hide the free choice of frame.
 LEAST_ROUGH_DAMPING = 1e-4  # The same in single precision.
-MOST_DAMPING = 1e6
+MOST_DAMPING = 1e6  # A candidate that needs more is stuck.
 
 
 class Loss(NamedTuple):

@@ -17,7 +17,7 @@ from micmap.selfcal.refinement import Loss
 
 DRAWS = 24  # Sets of four a point; with 30% outliers, one is clean 99% of the time.
 POLISHED = 2  # The best proposals that are refined, beside the present place and its mirror image.
-POLISH_STEPS = 4
+POLISH_STEPS = 4  # Enough to rank them; the joint refinement does the rest.
 EVENTS_AT_ONCE = 128  # Bounds the memory that the proposals take.
 CHANNELS_THAT_HOLD_A_CLOCK = 3  # With this many, the others keep a moved channel's clock in place.
 
@@ -123,7 +123,7 @@ def propose(
     rows = np.arange(points)[:, None]
     heard = view.weights > 0
     keys = rng.random((points, draws, count), np.float32) + ~heard[:, None]
-    sets = np.argpartition(keys, 3, axis=-1)[..., :4]
+    sets = np.argpartition(keys, min(3, count - 1), axis=-1)[..., np.arange(4) % count]
     solved = from_four(view.known[sets], view.ranges[rows[..., None], sets], rng)
     solved = np.clip(solved.reshape(points, -1, 4), -100 * view.reach, 100 * view.reach)
     drawn, constants = solved[..., :3] * view.axes, solved[..., 3] * view.basis[:, :1, 0]

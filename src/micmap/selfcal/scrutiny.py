@@ -18,9 +18,7 @@ from micmap.selfcal.refinement import refine
 from micmap.selfcal.resection import mic_view, propose
 from micmap.selfcal.uncertainty import Linearised
 
-SAME_SPOT = (
-    0.015  # Spreads; events whose delays agree this well, or within the noise, are one spot.
-)
+SAME_SPOT = 0.015  # Spreads; events whose delays agree this well, or within noise, are one spot.
 SPOTS_REMEMBERED = 256  # Keeps the clustering linear; a table with more has spots to spare.
 ELSEWHERE = 0.03  # Diameters; a microphone moved further makes another solution.
 RIVAL_MARGIN = 10.0  # Evidence; a solution closer to the best than this cannot be ruled out.

@@ -12,8 +12,8 @@ from micmap.selfcal.refinement import Loss, refine
 
 LIFTED_DIMENSIONS = 5  # Spare dimensions let points pass each other instead of getting stuck.
 SQUEEZES = (0.003, 0.03, 0.3)  # The growing weight that presses them back into three.
-SQUEEZE_STEPS = 4
-DISTANT = (4.0, 30.0)  # Spreads
+SQUEEZE_STEPS = 4  # At each weight; the search refines them further.
+DISTANT = (4.0, 30.0)  # Spreads; from the edge of the array to the far field.
 FARTHEST = 3.5  # Spreads; a point that ran off further starts again from here.
 
 

@@ -24,8 +24,8 @@ SMALLEST_TABLE = 5  # Microphones and events; with fewer, any timing gives rank 
 PENALTY = 1e9  # λ in (16)
 GLOBAL_COST = 1e-5  # m⁴; the paper's ζ_T2 of 1e-15 s⁴
 DIVERGED = 1e3  # Times the largest distance; no onset or capture time comes back from there.
-SMALLEST_STEP = 1e-7  # m
-STARTS_AT_ONCE = 8
+SMALLEST_STEP = 1e-7  # m; convergence is quadratic, so the next would be rounding error.
+STARTS_AT_ONCE = 8  # About what a 12 x 12 table needs, by the paper's Figure 6.
 
 
 class Timing(NamedTuple):

@@ -15,14 +15,14 @@ from micmap.selfcal.scrutiny import Rival, Support
 from micmap.selfcal.table import AMPLE_SPARE
 
 MEAN_STD_LIMIT = 0.015  # Diameters; an error of 5% is then over three standard deviations.
-WORST_STD_LIMIT = 0.04  # Diameters
+WORST_STD_LIMIT = 0.04  # Diameters; one vague microphone hides in the mean.
 LEAST_EVIDENCE = 40.0  # Chance fits of junk, and wrong fits of small tables, stay below this.
 LOOSEST = 0.04  # Spreads of noise; beyond this, folded layouts fit as well as the true one.
-NO_GEOMETRY = 0.3  # Spreads of noise
-MOST_OUTLIERS = 0.35  # Of the arrivals
+NO_GEOMETRY = 0.3  # Spreads of noise; any layout fits random arrivals about this well.
+MOST_OUTLIERS = 0.35  # Of the arrivals; the search is unreliable beyond this.
 FEWEST_PLACED = 0.7  # Of the microphones that have arrivals
 THIN = 0.04  # Of a layout's length; in a thinner one, mirrored points hide in the noise.
-BLURRED = 0.1  # Diameters of uncertainty in the typical source
+BLURRED = 0.1  # Diameters of uncertainty in the typical source; see `_margin`.
 FAR_FIELD = 2.5  # Diameters from the array to the typical source
 NARROW = 0.2  # m of spread; below this a poor fit is blamed on the layout, not on the noise.
 ALL_OVER = "all over the room, some near the floor and some overhead"
