@@ -117,3 +117,11 @@ def test_guarded_text_is_no_formula_and_comes_back(name):
 def test_text_is_guarded_and_numbers_are_not():
     written = table_text(["=a", "b", "c"], [["-x", -1.5, np.nan]])
     assert list(csv.reader(io.StringIO(written))) == [["'=a", "b", "c"], ["'-x", "-1.5", ""]]
+
+
+def test_rows_of_words_without_known_headings_lack_a_header(tmp_path):
+    (tmp_path / "links.csv").write_text("north,east\neast,south\n")
+    table = read_table(tmp_path / "links.csv", ["first", "second"])
+    assert len(table.rows) == 2
+    with pytest.raises(InputError, match="add a header row"):
+        table.require(["first"])

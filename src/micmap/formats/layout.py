@@ -48,7 +48,7 @@ def find_layout(
     at = _header_row(rows[:HEAD_ROWS], is_known)
     if at is None:
         header = []
-        rows = rows[next((k for k, row in enumerate(rows) if not _is_remark(row)), len(rows)) :]
+        rows = rows[next((k for k, row in enumerate(rows) if not _is_remark(row)), 0) :]
     else:
         header, rows = _uncomment(rows[at].cells), rows[at + 1 :]
         rows = [row for row in rows if row.cells != header]  # Files joined end to end.
@@ -118,6 +118,8 @@ def _header_row(rows: list[Row], is_known: Callable[[str], bool] | None) -> int 
         ]
         if max(known) >= 2:
             return known.index(max(known))
+        if all(map(_is_remark, rows)):
+            return None  # Among rows of words alone, only its names could mark the header.
     return _wordiest_row(rows, any_names=is_known is None)
 
 

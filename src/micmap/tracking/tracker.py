@@ -119,8 +119,8 @@ def _warnings(echoes: Echoes, positions: Array, length: float) -> list[str]:
         )
     if len(bearings) and np.median(bearings) > POOR_BEARINGS:
         warnings.append(
-            f"the track misses the bearings by {np.degrees(np.median(bearings)):.0f}°: they run "
-            "anticlockwise from the x axis, unless they are declared compass bearings"
+            f"the track misses the bearings by {np.degrees(np.median(bearings)):.0f}°: give "
+            "degrees anticlockwise from the x axis, unless they are declared compass bearings"
         )
     measured = np.bincount(echoes.samples, np.isfinite(echoes.ranges))
     measured += np.bincount(echoes.samples, np.isfinite(echoes.bearings))
