@@ -41,6 +41,16 @@ def test_rotation_mirror_shift_and_order_are_no_error(tmp_path):
     np.testing.assert_allclose(np.concatenate(errors), 0, atol=1e-7)
 
 
+def test_the_truth_may_be_given_in_memory():
+    result = made_calibration()
+    points = moved(result.mic_positions)
+    by_name = dict(zip(result.mic_names[::-1], points[::-1], strict=True))
+    for truth in (points, by_name, result):
+        assert micmap.evaluate(result, truth).max_error < 1e-7
+    with pytest.raises(micmap.InputError, match="truth must be"):
+        micmap.evaluate(result, points.T)
+
+
 def test_scale_is_reported_and_never_fitted():
     result = made_calibration()
     points = result.mic_positions

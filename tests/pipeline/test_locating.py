@@ -60,6 +60,100 @@ def test_a_table_is_matched_by_name_and_its_clocks_are_noticed():
         assert bool(found.warnings) == warned
 
 
+def timed_table(rng, mics, events, offsets):
+    sources = rng.uniform(0, [7, 5, 2.8], (events, 3))
+    times = distances(sources, mics.coordinates) / 343 + offsets + np.arange(events)[:, None]
+    return Arrivals.from_times(rng.normal(times, 2e-6), mics.names), sources
+
+
+def test_a_restart_within_milliseconds_is_noticed_in_the_arrivals():
+    calibration, rng = calibrated("claps"), np.random.default_rng(0)
+    mics = Positions(calibration.mic_names, calibration.mic_positions)
+    for slips, restarted in [(0, False), (np.linspace(0, 0.004, 8), True)]:
+        table, sources = timed_table(rng, mics, 15, calibration.clock_offsets + slips)
+        found = micmap.locate(table, calibration)
+        assert median_error(found, sources) < 0.03
+        assert any("no longer hold" in text for text in found.warnings) == restarted
+
+
+def test_the_error_of_fitted_clocks_is_part_of_the_stated_uncertainty():
+    rng, mics = np.random.default_rng(0), positions(rendered("claps"))
+    ratios, gains = [], []
+    for _ in range(4):
+        table, sources = timed_table(rng, mics, 10, offsets := rng.uniform(0, 1, 8))
+        found = micmap.locate(table, mics)
+        known = micmap.locate(table.times - offsets, mics, shared_clock=True)
+        ratios.append(np.linalg.norm(found.positions - sources, axis=1) / found.position_std)
+        gains.append(found.position_std / known.position_std)
+    assert 0.7 < np.sqrt(np.mean(np.square(ratios))) < 1.4 and np.median(gains) > 1.1
+
+
+def test_too_few_events_for_clocks_are_refused_or_warned_of():
+    simulation = rendered("claps")
+    boxes = [(time, time + 0.1) for time in simulation.truth.emission_times[:3]]
+    with pytest.raises(InputError, match="no clocks could be fitted"):
+        micmap.locate(simulation.recordings, positions(simulation), events=boxes)
+    found = micmap.locate(simulation.truth.arrival_times[:3], positions(simulation))
+    assert "assumed" in found.warnings[0] and "agree on no position" in found.warnings[1]
+
+
+def test_a_microphone_at_a_wrong_position_is_named():
+    mics = positions(rendered("claps"))
+    table, _ = timed_table(np.random.default_rng(0), mics, 15, 0)
+    moved = replace(mics, coordinates=mics.coordinates + np.eye(8, 3, -7))
+    found = micmap.locate(table, moved, robust=True)
+    assert any("the sounds put dev08" in text for text in found.warnings)
+    found = micmap.locate(table, moved, robust=True, shared_clock=True)
+    assert [text.partition(";")[0] for text in found.warnings] == ["dev08: rejected in most events"]
+
+
+class Frame:
+    """As much of a data frame as micmap looks at."""
+
+    def __init__(self, values, index, columns):
+        self.values, self.index, self.columns = values, index, columns
+
+    def __array__(self, dtype=None, copy=None):
+        return np.array(self.values, dtype)
+
+
+def test_labels_and_masks_of_tables_in_memory_count():
+    mics = positions(rendered("claps"))
+    table, sources = timed_table(np.random.default_rng(0), mics, 5, 0)
+    backwards = Frame(mics.coordinates[::-1], mics.names[::-1], list("xyz"))
+    found = micmap.locate(Frame(table.times, range(5), mics.names), backwards, shared_clock=True)
+    assert median_error(found, sources) < 0.01
+    masked = np.ma.masked_array(table.times + np.eye(5, 8), np.eye(5, 8))
+    assert median_error(micmap.locate(masked, mics.coordinates), sources) < 0.01
+
+
+@pytest.mark.parametrize(
+    ("source", "mics", "cause"),
+    [
+        (np.zeros((0, 4)), np.eye(4, 3), "is empty"),
+        ((np.zeros((9, 4)), 16000), np.eye(4, 3), "Recording.from_samples"),
+        (np.zeros((1, 4)), {}, "x, y, z for every name"),
+        (np.zeros((1, 2)), {"a": 1, "b": 2}, "x, y, z for every name"),
+    ],
+)
+def test_bad_arguments_are_named(source, mics, cause):
+    with pytest.raises(InputError, match=cause):
+        micmap.locate(source, mics)
+
+
+def test_one_multichannel_file_is_matched_by_channel_with_a_warning(tmp_path):
+    simulation, calibration = rendered("claps"), calibrated("claps")
+    micmap.sync(simulation.recordings, calibration, tmp_path / "all.wav")
+    boxes = [(time, time + 0.1) for time in simulation.truth.emission_times[:2]]
+    numbered = dict(reversed([(f"ch{k + 1}", p) for k, p in enumerate(calibration.mic_positions)]))
+    for mics, pair in [(calibration, "all:8 is dev08"), (numbered, "all:8 is ch8")]:
+        found = micmap.locate(tmp_path / "all.wav", mics, events=boxes)
+        assert pair in found.warnings[0]
+        assert median_error(found, calibration.source_positions[:2]) < 0.01
+    with pytest.raises(InputError, match="has no position for all:1"):
+        micmap.locate(tmp_path / "all.wav", dict(zip("abcdefgh", numbered.values(), strict=True)))
+
+
 def test_names_that_do_not_match_are_listed():
     simulation = rendered("claps")
     table = calibrated("claps").arrivals

@@ -35,3 +35,10 @@ def test_recordings_from_another_start_are_refused(tmp_path):
     with pytest.raises(InputError, match="not the recordings"):
         micmap.sync(restarted, calibrated("claps"), tmp_path / "all.wav")
     assert not list(tmp_path.iterdir())
+
+
+def test_clocks_that_could_not_be_checked_get_a_warning(tmp_path):
+    pair = rendered("claps").recordings[:2]
+    longer = [changed(each, lambda x: np.pad(x, ((0, 80 * 16000), (0, 0)))) for each in pair]
+    done = micmap.sync(longer, calibrated("claps"), tmp_path / "all.wav", rate=2000)
+    assert "not the calibrated files" in done.warnings[1] and "grows outside" in done.warnings[2]

@@ -52,7 +52,7 @@ def read_arrivals(path: AnyPath, warn: Warn | None = None) -> Arrivals:
     if table.short_lines:
         lines = listing([str(line) for line in table.short_lines])
         table.remark(f"these lines end early, so their last arrivals count as missing: {lines}")
-    if not stated and (unit := _likely_unit(times)):
+    if not stated and (unit := likely_unit(times)):
         table.remark(unit)
     return Arrivals.from_times(times, names, weights)
 
@@ -139,7 +139,7 @@ def _microphone_names(table: Table, columns: list[int]) -> tuple[list[str] | Non
     return names, stated
 
 
-def _likely_unit(times: Array) -> str:
+def likely_unit(times: Array) -> str:
     """A remark if the delays are far too long to be seconds."""
     # Differences between neighbouring events and microphones hold no clock and no emission time.
     steps = np.abs(np.diff(np.diff(times, axis=0), axis=1))

@@ -81,6 +81,12 @@ def load_recordings(paths: Sequence[AnyPath]) -> LoadedAudio:
     return LoadedAudio(recordings, unusable, warnings, files)
 
 
+def refuse_audio_name(path: AnyPath) -> None:
+    """For an output that is not audio: such a name is a slip that could cost a recording."""
+    if Path(path).suffix.lower() in AUDIO_SUFFIXES:
+        raise InputError(f"{path}: is the name of an audio file, but text would be written there")
+
+
 def audio_files(paths: Sequence[AnyPath]) -> list[Path]:
     """The files that `load_recordings` would open."""
     if not paths:

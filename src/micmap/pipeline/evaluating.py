@@ -12,8 +12,12 @@ from micmap.formats.names import listing, match_names
 from micmap.formats.text import Warn
 from micmap.formats.truth import Clocks, KnownScene, read_truth
 from micmap.geometry import aligned_errors, procrustes
+from micmap.pipeline.inputs import is_path
+from micmap.pipeline.known import named_points
 from micmap.pipeline.saving import open_calibration
+from micmap.pipeline.stations import Mics
 from micmap.records import AnyPath, Array, Calibration, Positions, device_of
+from micmap.sources.checks import numbers
 
 FEWEST_MATCHES = 3  # Two points can be aligned to hide any error but that of their distance.
 EARLY_DETECTION = 0.25  # s. A detected event may be dated this long before its sound began.
@@ -54,17 +58,18 @@ class Evaluation:
         return float(self.mic_errors.max())
 
 
-def evaluate(result: Calibration | AnyPath, truth: Positions | AnyPath) -> Evaluation:
+def evaluate(result: Calibration | AnyPath, truth: Mics) -> Evaluation:
     """Compare a calibration, or its folder, with a position table or a truth folder.
 
-    Microphones are matched by name, and those without a match are listed in the warnings.
+    Microphones are matched by name, and those without a match are listed in the warnings. `truth`
+    may also be a dict by name, another calibration, or a bare array in the result's order.
     """
     calibration, label = open_calibration(result)
     warnings: list[str] = []
-    if isinstance(truth, Positions):
-        known, source = KnownScene(truth), "the truth"
-    else:
+    if is_path(truth):
         known, source = read_truth(truth, warnings.append), str(truth)
+    else:
+        known, source = KnownScene(_true_positions(truth, calibration.mic_names)), "the truth"
     if np.isnan(calibration.mic_positions).all():
         raise InputError(f"{label}: the calibration failed, so it has no positions to compare")
 
@@ -88,6 +93,15 @@ def evaluate(result: Calibration | AnyPath, truth: Positions | AnyPath) -> Evalu
         drift_errors_ppm=clocks.drift_errors_ppm,
         warnings=warnings,
     )
+
+
+def _true_positions(truth: Mics, names: list[str]) -> Positions:
+    if isinstance(truth, Calibration):
+        return Positions(truth.mic_names, truth.mic_positions)
+    found = named_points("truth", truth) or Positions(names, numbers("truth", truth))
+    if found.coordinates.shape != (len(found.names), 3):
+        raise InputError(f"truth must be ({len(found.names)}, 3), not {found.coordinates.shape}")
+    return found
 
 
 def _matched_rows(

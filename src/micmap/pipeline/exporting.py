@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from pathlib import Path
+
 import numpy as np
 
 from micmap.errors import InputError, require_choice
 from micmap.formats.atomic import refuse_overwrite, write_text
+from micmap.formats.audio import refuse_audio_name
 from micmap.formats.exports import MicArray, acoular_xml, hark_xml, odas_config
 from micmap.formats.names import listing
-from micmap.formats.results import result_file
+from micmap.formats.results import CALIBRATION_FILE, result_file
 from micmap.pipeline.saving import CALIBRATION_FILES, open_calibration
 from micmap.records import AnyPath, Calibration
 
@@ -24,11 +27,11 @@ def export(result: Calibration | AnyPath, format: str, path: AnyPath) -> list[st
     """
     require_choice("format", format, WRITERS)
     calibration, label = open_calibration(result)
-    inputs: list[AnyPath] = list(calibration.inputs)
-    if not isinstance(result, Calibration):
-        file = result_file(result)
-        inputs += [file, *(file.parent / name for name in CALIBRATION_FILES)]
-    refuse_overwrite([path], inputs)
+    stored = [] if isinstance(result, Calibration) else [result_file(result)]
+    refuse_overwrite([path], [*calibration.inputs, *stored])
+    refuse_audio_name(path)
+    if Path(path).name in CALIBRATION_FILES and (Path(path).parent / CALIBRATION_FILE).exists():
+        raise InputError(f"{path}: is part of a result and would be overwritten; write elsewhere")
     placed = np.isfinite(calibration.mic_positions).all(axis=1)
     if calibration.verdict == "failed" or not placed.any():
         raise InputError(f"{label}: the calibration failed, so there is no geometry to export")

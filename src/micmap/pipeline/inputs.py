@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeGuard, TypeVar
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from micmap.errors import InputError
+from micmap.formats.arrivals import likely_unit
 from micmap.formats.tables import is_table, read_arrivals
 from micmap.records import AnyPath, Arrivals, Device, Recording
 
@@ -52,9 +54,15 @@ def is_path(value: object) -> TypeGuard[AnyPath]:
     return isinstance(value, str | os.PathLike)
 
 
-def open_input(given: Input, *, marked: bool = False) -> Opened:
-    """`marked` says that events were given, which a table cannot use."""
+def open_input(given: Input, *, marked: bool = False, check_unit: bool = True) -> Opened:
+    """`marked` says that events were given, which a table cannot use.
+
+    `check_unit` warns of a table in memory that seems not to be in seconds.
+    """
     opened = _open(given)
+    if check_unit and opened.table and not opened.paths:
+        remark = likely_unit(opened.table.times)
+        opened.warnings += [f"{opened.label}: {remark}"] if remark else []
     if marked and opened.table is not None:
         raise InputError(f"{opened.label}: is an arrival table, and events apply to audio only")
     return opened
@@ -71,8 +79,27 @@ def _open(given: Input) -> Opened:
             return _open_paths([os.fspath(path) for path in items])
         if all(isinstance(item, Recording) for item in items):
             return _in_memory(list(items))
-    table = items if isinstance(items, Arrivals) else Arrivals.from_times(items)
-    return Opened("arrival table", table.mic_names, table, is_bare=table is not items)
+        if len(items) == 2 and isinstance(items[0], np.ndarray) and np.isscalar(items[1]):
+            raise InputError("input: wrap samples and their rate in Recording.from_samples")
+    return _table_in_memory(items)
+
+
+def _table_in_memory(given: Any) -> Opened:
+    """An `Arrivals`, an array with or without a mask, or a data frame."""
+    names = text_labels(getattr(given, "columns", None))
+    if isinstance(given, np.ma.MaskedArray):
+        given = np.where(np.ma.getmaskarray(given), np.nan, given.data)
+    table = given if isinstance(given, Arrivals) else Arrivals.from_times(given, names)
+    if not table.times.size:
+        raise InputError("arrival table: is empty")
+    is_bare = table is not given and names is None
+    return Opened("arrival table", table.mic_names, table, is_bare=is_bare)
+
+
+def text_labels(labels: Iterable[object] | None) -> list[str] | None:
+    """A data frame's labels, if they are names and do not merely count."""
+    given = [] if labels is None else list(labels)
+    return list(map(str, given)) if any(isinstance(label, str) for label in given) else None
 
 
 def open_audio(given: AudioInput) -> Opened:

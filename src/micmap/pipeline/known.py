@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,7 +11,7 @@ from numpy.typing import ArrayLike
 from micmap.errors import InputError
 from micmap.formats.names import match_names
 from micmap.formats.tables import read_distances, read_positions
-from micmap.pipeline.inputs import Opened
+from micmap.pipeline.inputs import Opened, text_labels
 from micmap.records import AnyPath, Distance, Positions
 
 
@@ -19,10 +20,8 @@ def known_anchors(
 ) -> Positions | None:
     if anchors is None:
         return None
-    if isinstance(anchors, Mapping):
-        anchors = positions_from("anchors", anchors)
-    found = opened.read(anchors, read_positions)
-    if not isinstance(found, Positions):
+    found = named_points("anchors", opened.read(anchors, read_positions))
+    if found is None or found.coordinates.shape[1:] != (3,):
         raise InputError("anchors: give a file, or a dict from microphone names to x, y, z")
     return Positions(respelled(found.names, opened.mic_names), found.coordinates)
 
@@ -40,11 +39,23 @@ def known_distances(
     return [Distance(first, second, metres) for (first, second), metres in named]
 
 
-def positions_from(argument: str, points: Mapping[str, ArrayLike]) -> Positions:
+def _positions_from(argument: str, points: Mapping[str, ArrayLike]) -> Positions:
     try:
-        return Positions([str(name) for name in points], np.array(list(points.values()), float))
+        coordinates = np.array(list(points.values()), float)
     except (TypeError, ValueError):
-        raise InputError(f"{argument}: every name needs the same number of coordinates") from None
+        coordinates = np.empty(0)
+    if coordinates.ndim != 2 or coordinates.shape[1] not in (2, 3):
+        raise InputError(f"{argument}: give x, y, z for every name, or x, y for every name")
+    return Positions([str(name) for name in points], coordinates)
+
+
+def named_points(argument: str, points: Any) -> Positions | None:
+    """The points of a dict, or of a data frame indexed by name. None if they have no names."""
+    if isinstance(points, Positions):
+        return points
+    if hasattr(points, "columns") and (names := text_labels(getattr(points, "index", None))):
+        points = dict(zip(names, np.asarray(points), strict=True))
+    return _positions_from(argument, points) if isinstance(points, Mapping) else None
 
 
 def respelled(names: Sequence[str], mic_names: Sequence[str]) -> list[str]:

@@ -14,8 +14,10 @@ from micmap.errors import require_choice, require_seed
 from micmap.formats.results import plain
 from micmap.geometry import resolve_speed
 from micmap.pipeline.inputs import Input, is_path, open_input
+from micmap.pipeline.misfits import remarks
 from micmap.pipeline.stations import Mics, open_stations
 from micmap.records import Locations, Progress, no_progress
+from micmap.sources.clock_error import with_clock_error
 from micmap.threads import one_blas_thread
 
 if TYPE_CHECKING:
@@ -53,7 +55,7 @@ def locate(
     """
     require_choice("method", method, sources.METHODS)
     require_seed(seed)
-    opened = open_input(source, marked=events is not None)
+    opened = open_input(source, marked=events is not None, check_unit=False)
     stations = open_stations(opened, mics)
     if stations.calibration and speed_of_sound is None and temperature is None:
         speed = stations.calibration.speed_of_sound
@@ -61,12 +63,12 @@ def locate(
         speed = resolve_speed(speed_of_sound, temperature)
 
     if opened.table is not None and (shared_clock or not stations.named):
-        arrivals = opened.table
+        arrivals, fitted_rows, drifting = opened.table, None, False
     else:
         from micmap.pipeline.timing import Timing
 
         timing = Timing(opened, stations, speed, shared_clock, drift, seed, progress)
-        arrivals = timing.arrivals(events, picker)
+        arrivals, fitted_rows, drifting = timing.arrivals(events, picker)
 
     robust = opened.table is None if robust is None else robust
     found = sources.locate_sources(
@@ -84,6 +86,9 @@ def locate(
         mic_names=stations.names,
         seed=seed,
     )
+    if fitted_rows is not None:
+        covariances = with_clock_error(found, arrivals.weights, fitted_rows, drifting)
+        found = replace(found, covariances=covariances)
     settings = {
         "mics": mics if is_path(mics) else None,
         "method": method,
@@ -92,11 +97,13 @@ def locate(
         "robust": robust,
         "noise": noise if noise is not None and np.ndim(noise) < 2 else None,
         "side": side,
+        "pairs": pairs,
+        "iterations": iterations,
         "shared_clock": shared_clock,
         "drift": drift,
         "events": events,
         "picker": picker if opened.recordings else None,
         "seed": seed,
     }
-    warnings = opened.warnings + found.warnings
+    warnings = [*opened.warnings, *found.warnings, *remarks(found, arrivals.times)]
     return replace(found, warnings=warnings, inputs=opened.paths, settings=plain(settings))

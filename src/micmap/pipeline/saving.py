@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -100,6 +101,8 @@ def open_calibration(result: Calibration | AnyPath) -> tuple[Calibration, str]:
     """A calibration given as itself or by its folder, and what a message should call it."""
     if isinstance(result, Calibration):
         return result, "result"
+    if not isinstance(result, str | os.PathLike):
+        raise InputError(f"give a Calibration or its folder, not {type(result).__name__}")
     return load_calibration(result), str(result)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
@@ -16,7 +17,7 @@ from micmap.formats.names import listing, match_names
 from micmap.formats.results import load_calibration, result_file
 from micmap.formats.tables import read_positions
 from micmap.pipeline.inputs import Opened, is_path
-from micmap.pipeline.known import positions_from
+from micmap.pipeline.known import named_points
 from micmap.records import AnyPath, Array, Calibration, Positions
 from micmap.sources.checks import check_mics
 
@@ -54,6 +55,9 @@ def open_stations(opened: Opened, mics: Mics) -> Stations:
         opened.table = replace(opened.table, mic_names=opened.mic_names)
 
     rows = match_names(opened.mic_names, given.names)
+    if not rows and (rows := _rows_by_channel(opened, given, calibration is not None)):
+        pairs = listing([f"{name} is {given.names[row]}" for name, row in rows.items()])
+        opened.warnings.append(f"{label}: no name matches, so the channels go in order: {pairs}")
     coordinates = np.full((len(opened.mic_names), given.coordinates.shape[1]), np.nan)
     for point, name in zip(coordinates, opened.mic_names, strict=True):
         if name in rows:
@@ -67,11 +71,27 @@ def open_stations(opened: Opened, mics: Mics) -> Stations:
     return Stations(opened.mic_names, coordinates, True, calibration)
 
 
+def _rows_by_channel(opened: Opened, given: Positions, calibrated: bool) -> dict[str, int]:
+    """For one multichannel file, whose own name tells nothing of its microphones.
+
+    A calibration has the order that `sync` writes. A table's names must number the channels.
+    """
+    channels = opened.mic_names
+    if len(opened.recordings) != 1 or len(channels) < FEWEST_MATCHES:
+        return {}
+    if calibrated:
+        rows = np.flatnonzero(np.isfinite(given.coordinates[:, 0])).tolist()
+    else:
+        ends = [re.search(r"\d+$", name) for name in given.names]
+        numbers = [int(end[0]) if end else 0 for end in ends]
+        counted = sorted(numbers) == list(range(1, len(numbers) + 1))
+        rows = np.argsort(numbers).tolist() if counted else []
+    return dict(zip(channels, rows, strict=True)) if len(rows) == len(channels) else {}
+
+
 def _read(opened: Opened, mics: Mics) -> Calibration | Positions | ArrayLike:
-    if isinstance(mics, Mapping):
-        return positions_from("mics", mics)
     if not is_path(mics):
-        return mics  # type: ignore[return-value]
+        return named_points("mics", mics) or mics  # type: ignore[return-value]
     path = Path(mics)
     if path.is_dir() or path.suffix.lower() == ".json":
         return opened.read(result_file(path), lambda file, _: load_calibration(file))

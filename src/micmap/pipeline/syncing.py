@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -13,16 +14,18 @@ from micmap.audio.parallel import parallel_map
 from micmap.audio.resampling import on_reference
 from micmap.errors import InputError
 from micmap.formats.atomic import refuse_overwrite, require_writable
-from micmap.formats.audio import audio_files, write_multichannel
+from micmap.formats.audio import AUDIO_SUFFIXES, audio_files, write_multichannel
 from micmap.formats.names import listing
 from micmap.formats.results import result_file
 from micmap.pipeline.inputs import AudioInput, Opened, open_audio
 from micmap.pipeline.saving import open_calibration
-from micmap.pipeline.timing import calibrated_clocks_apply
+from micmap.pipeline.timing import are_calibrated, calibrated_clocks_apply
 from micmap.records import AnyPath, Array, Calibration, Progress, Recording, no_progress
 
 BLOCK = 2**17 - 4096  # Frames; with the resampler's guards, a fast length for the FFT.
 RATES = (1000, 768000)  # Hz
+WAV_SUFFIXES = {".wav", ".wave", ".bwf", ".rf64"}
+FAR_BEYOND = 3.0  # Times the span of the events, outside which their clocks are a guess.
 
 
 class Synced(NamedTuple):
@@ -57,6 +60,8 @@ def sync(
     opened = open_audio(audio)
     stored = [] if isinstance(calibration, Calibration) else [result_file(calibration)]
     require_writable(path)
+    if Path(path).suffix.lower() in AUDIO_SUFFIXES - WAV_SUFFIXES:
+        raise InputError(f"{path}: only WAV is written; end the name with .wav")
     refuse_overwrite([path], [*(audio_files(opened.paths) if opened.paths else []), *stored])
     if rate is not None and not RATES[0] <= rate <= RATES[1]:
         raise InputError(f"rate must be from {RATES[0]} to {RATES[1]} Hz, not {rate}")
@@ -84,7 +89,26 @@ def sync(
 
     blocks: Iterator[Array] = map(block, range(0, frames, BLOCK))
     write_multichannel(path, blocks, out_rate, len(names), frames)
+    opened.warnings += _caveats(result, tracks, duration)
+    if any(Path(path).resolve().parent == Path(given).resolve() for given in opened.paths):
+        opened.warnings.append(f"{path}: lies among the recordings, and will be read as one")
     return Synced(names, out_rate, frames / out_rate, opened.warnings)
+
+
+def _caveats(result: Calibration, tracks: list[_Track], duration: float) -> Iterator[str]:
+    if len(tracks) < 2:
+        return
+    if result.devices and not are_calibrated(result, [track.recording for track in tracks]):
+        yield (
+            "these are not the calibrated files; their clocks are right only if they start at the "
+            "same samples, which could be checked to some hundredths of a second"
+        )
+    first, last = np.nanmin(result.emission_times), np.nanmax(result.emission_times)
+    if max(first, duration - last) > FAR_BEYOND * (last - first):
+        yield (
+            f"the clocks were measured from {first:.0f} s to {last:.0f} s of {duration:.0f} s, and "
+            "their error grows outside that; next time, also clap at the start and at the end"
+        )
 
 
 def _tracks(opened: Opened, result: Calibration, label: str) -> list[_Track]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,11 +16,24 @@ from micmap.errors import InputError, require_choice
 from micmap.geometry import distances
 from micmap.pipeline.inputs import Opened
 from micmap.pipeline.listening import Events, marked_events, one_clock, review, with_columns
+from micmap.pipeline.misfits import misplacements, typical_misfit
 from micmap.pipeline.stations import Stations
 from micmap.records import Array, Arrivals, Calibration, Positions, Progress, Recording, device_of
+from micmap.selfcal.solving import DRIFT_CHOICES
+from micmap.sources import locate_sources
 
 SIGNIFICANT = 5.0  # Standard deviations by which a table's clocks must differ to count as several.
 SAME_LENGTH = 1e-3  # s; a file as long as the calibrated one is taken to be that file.
+WORSE = 10.0  # Times the calibration's noise at which a misfit casts doubt on its clocks.
+FEWEST_EVENTS = 4  # Fewer fit wrong clocks too easily.
+
+
+class Timed(NamedTuple):
+    """`fitted_rows` are the events that the clocks were fitted to, if they were."""
+
+    arrivals: Arrivals
+    fitted_rows: Array | None = None
+    drifting: bool = False
 
 
 @dataclass(frozen=True)
@@ -32,26 +46,22 @@ class Timing:
     seed: int
     progress: Progress
 
-    def arrivals(self, events: Events | None, picker: str) -> Arrivals:
+    def arrivals(self, events: Events | None, picker: str) -> Timed:
+        require_choice("drift", self.drift, DRIFT_CHOICES)
         table = self.opened.table
         if table is None:
             return self._from_audio(events, picker)
         if self.stations.calibration:
-            return _on_reference(table, clocks_of(self.stations.calibration))
-        try:
-            fit = self._fit_clocks(table)
-        except InputError:
+            return self._with_calibrated(table)
+        fit = self._fit_clocks(table)
+        if fit is None:
             self.opened.warnings.append(
                 f"{self.opened.label}: the events cannot tell whether the microphones share a "
                 "clock, so that is assumed; --shared-clock confirms it"
             )
-            return table
-        offsets = np.abs(fit.clock_offsets) > SIGNIFICANT * fit.clock_offset_std
-        if not (offsets.any() or np.nan_to_num(fit.clock_drifts_ppm).any() or fit.clock_jumps):
-            return table
-        return self._with_fitted(table, fit)
+        return self._with_fitted(table, fit) if fit and _differ(fit) else Timed(table)
 
-    def _from_audio(self, events: Events | None, picker: str) -> Arrivals:
+    def _from_audio(self, events: Events | None, picker: str) -> Timed:
         require_choice("picker", picker, PICKERS)
         opened, points = self.opened, self.stations.coordinates
         marked = marked_events(opened, events)
@@ -71,15 +81,17 @@ class Timing:
         )
         review(hearing, opened, events)
         table = with_columns(hearing.arrivals, opened.mic_names)
+        if self.shared_clock or len(recordings) == 1:
+            return Timed(table)
         if clocks is not None:
-            return _on_reference(table, clocks)
-        try:
-            return self._with_fitted(table, self._fit_clocks(table))
-        except InputError:
-            raise InputError(
-                f"{opened.label}: {len(table.times)} events do not determine the devices' clocks; "
-                "record more, from different places, or give --shared-clock or a calibration"
-            ) from None
+            return self._with_calibrated(table)
+        if fit := self._fit_clocks(table):
+            return self._with_fitted(table, fit)
+        raise InputError(
+            f"{opened.label}: no clocks could be fitted to its events ({len(table.times)}); check "
+            "the microphones' positions, record more sounds from different places, or give "
+            "--shared-clock if the devices have one"
+        )
 
     def _known_clocks(self, devices: int) -> Mapping[str, Clock] | None:
         calibration = self.stations.calibration
@@ -95,31 +107,74 @@ class Timing:
         )
         return None
 
-    def _fit_clocks(self, table: Arrivals) -> Calibration:
-        points = self.stations.coordinates
-        rows = np.unique(np.linspace(0, len(table.times) - 1, MOST_EVENTS).astype(int))
+    def _with_calibrated(self, table: Arrivals) -> Timed:
+        """A restart within milliseconds, or an hour of wander, shows only in the arrivals."""
+        calibration = self.stations.calibration
+        assert calibration is not None
+        timed = _on_reference(table, clocks_of(calibration))
+        sample = timed.times[_spread_rows(table)]
+        found = locate_sources(sample, self.stations.coordinates, speed_of_sound=self.speed)
+        if typical_misfit(found) <= WORSE * calibration.diagnostics.get("noise_m", 0.0):
+            return Timed(timed)
+        fit = self._fit_clocks(timed)
+        if fit is None or not _differ(fit):
+            return Timed(timed)
+        self.opened.warnings.append(
+            f"{self.opened.label}: the calibration's clocks no longer hold; the devices were "
+            "restarted, or their clocks have wandered"
+        )
+        return self._with_fitted(timed, fit)
+
+    def _fit_clocks(self, table: Arrivals) -> Calibration | None:
+        """None if the events are too few, or if no clocks explain them."""
+        points, rows = self.stations.coordinates, _spread_rows(table)
         placed = np.isfinite(points[:, 0])
         weights = table.weights[rows] * placed
-        fit = selfcal.solve(
-            Arrivals(np.where(placed, table.times[rows], np.nan), table.mic_names, weights),
-            speed_of_sound=self.speed,
-            drift=self.drift,
-            anchors=Positions(table.mic_names, np.pad(points, ((0, 0), (0, 3 - points.shape[1])))),
-            seed=self.seed,
-            progress=self.progress,
-        )
+        anchors = Positions(table.mic_names, np.pad(points, ((0, 0), (0, 3 - points.shape[1]))))
+        if len(rows) < FEWEST_EVENTS:
+            return None
+        try:
+            fit = selfcal.solve(
+                Arrivals(np.where(placed, table.times[rows], np.nan), table.mic_names, weights),
+                speed_of_sound=self.speed,
+                drift=self.drift,
+                anchors=anchors,
+                seed=self.seed,
+                progress=self.progress,
+            )
+        except InputError:
+            return None
         if fit.verdict == "failed":
-            raise InputError(f"{self.opened.label}: no clocks explain the arrivals")
+            return None
+        self.opened.warnings.extend(misplacements(fit, points))
         return fit
 
-    def _with_fitted(self, table: Arrivals, fit: Calibration) -> Arrivals:
+    def _with_fitted(self, table: Arrivals, fit: Calibration) -> Timed:
         path = self.speed * np.nanmax(fit.clock_offset_std)
-        self.opened.warnings.append(
-            f"the clocks were fitted to the events, to within {path:.2g} m of path; "
-            "the stated uncertainties leave that error out"
-        )
-        self.opened.warnings.extend(f"the clocks are doubtful: {text}" for text in fit.reasons)
-        return _on_reference(table, clocks_of(fit))
+        warnings = self.opened.warnings
+        warnings.append(f"the clocks were fitted to the events, to within {path:.2g} m of path")
+        if fit.verdict == "weak":  # Its reasons speak of anchors, which `locate` does not have.
+            warnings.append("the fitted clocks are doubtful; add sounds from different places")
+        drifting = bool(np.nan_to_num(fit.clock_drifts_ppm).any())
+        return Timed(_on_reference(table, clocks_of(fit)), _spread_rows(table), drifting)
+
+
+def _spread_rows(table: Arrivals) -> Array:
+    return np.unique(np.linspace(0, len(table.times) - 1, MOST_EVENTS).astype(int))
+
+
+def _differ(fit: Calibration) -> bool:
+    """Whether the fit shows more than one clock."""
+    offsets = np.abs(fit.clock_offsets) > SIGNIFICANT * fit.clock_offset_std
+    return bool(offsets.any() or np.nan_to_num(fit.clock_drifts_ppm).any() or fit.clock_jumps)
+
+
+def are_calibrated(calibration: Calibration, recordings: Sequence[Recording]) -> bool:
+    """Whether these are, by their lengths, the very recordings that the calibration was made of."""
+    lengths = {device.name: device.duration for device in calibration.devices}
+    return all(
+        abs(each.duration - lengths.get(each.name, np.inf)) < SAME_LENGTH for each in recordings
+    )
 
 
 def calibrated_clocks_apply(
@@ -128,9 +183,7 @@ def calibrated_clocks_apply(
     """Whether these are the calibrated recordings, or at least started when those did."""
     clocks = clocks_of(calibration)
     recordings = [each for each in recordings if each.name in clocks]
-    lengths = {device.name: device.duration for device in calibration.devices}
-    changes = [abs(each.duration - lengths.get(each.name, np.inf)) for each in recordings]
-    if len(recordings) < 2 or max(changes) < SAME_LENGTH:
+    if len(recordings) < 2 or are_calibrated(calibration, recordings):
         return True
     reach = reach_of(calibration.mic_positions, calibration.speed_of_sound)
     found = gather(recordings, reach=reach, progress=progress)

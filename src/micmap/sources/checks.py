@@ -9,7 +9,7 @@ from micmap.errors import InputError
 from micmap.records import Array
 
 
-def numbers(argument: str, values: ArrayLike) -> Array:
+def numbers(argument: str, values: object) -> Array:
     try:
         return np.asarray(values, float)
     except (TypeError, ValueError):
