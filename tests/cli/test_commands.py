@@ -32,6 +32,9 @@ def test_the_readme_command_then_sync_and_locate(cli, tmp_path):
     saved = tmp_path / "out" / "calibration.json"
     assert cli("sync", OFFICE, "--calibration", saved, "-o", tmp_path / "all.wav").status == 0
     assert soundfile.info(tmp_path / "all.wav").channels == 10
+    assert "only WAV" in cli("sync", OFFICE, "--calibration", saved, "-o", tmp_path / "a.flac").err
+    for precious in ("all.wav", "out/mics.csv"):
+        assert cli("export", saved, "--format", "hark", "-o", tmp_path / precious).status == 2
 
     located = cli("locate", OFFICE, "--mics", saved, "-o", tmp_path / "map")
     assert "Located 24 of 24 events" in located.out
@@ -81,6 +84,10 @@ def test_data_that_fit_no_geometry_exit_with_3_and_a_report(cli, tmp_path):
         ("arrivals office -o office/dev01.wav", "would be overwritten"),
         ("locate office --mics strangers.csv -o out", "strangers.csv: has no position for dev01"),
         ("locate office --mics strangers.csv --side 1,x -o out", "side must be"),
+        ("arrivals office -o broken.wav", "broken.wav: is the name of an audio file"),
+        ("calibrate office", "'--output'"),
+        ("calibrate office -o out --temperature warm", "'--temperature'"),
+        ("calibrat office -o out", "calibrat"),
         ("sync office --calibration nowhere.json -o a.wav", "nowhere.json"),
     ],
 )

@@ -16,14 +16,15 @@ def arrivals(
     picker: options.Picker = "direct-path",
     shared_clock: options.SharedClock = False,
 ) -> None:
-    """Measure when each sound reached each microphone, and stop there."""
+    """Measure when each sound reached each microphone."""
     from micmap.formats.atomic import refuse_overwrite, require_writable
-    from micmap.formats.audio import audio_files
-    from micmap.formats.tables import write_arrivals
+    from micmap.formats.audio import audio_files, refuse_audio_name
+    from micmap.formats.tables import is_table, write_arrivals
     from micmap.pipeline.listening import find_arrivals
 
     require_writable(output)
     refuse_overwrite([output], [*audio_files(inputs), *filter(None, [events])])
+    refuse_audio_name(output)
     warnings: list[str] = []
     with progress_bar() as progress:
         table = find_arrivals(
@@ -35,6 +36,8 @@ def arrivals(
             progress=progress,
         )
     write_arrivals(table, output)
+    if output.is_file() and not is_table(output):
+        warnings.append(f"{output}: end its name with .csv before you give it to another command")
     warn(warnings)
     count, mics = table.times.shape
     heard = (table.weights > 0).mean()

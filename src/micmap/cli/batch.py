@@ -7,8 +7,7 @@ import typer
 from typer import Argument, Option
 
 from micmap.cli import options
-from micmap.cli.calibrate import NO_GEOMETRY
-from micmap.cli.terminal import complain, number, print_table, progress_bar
+from micmap.cli.terminal import NO_GEOMETRY, complain, number, print_table, progress_bar
 
 
 def batch(

@@ -15,7 +15,10 @@ def evaluate(
         Option(metavar="FILE", help="A table name,x,y,z, or the truth folder of a simulation."),
     ],
 ) -> None:
-    """Compare a calibration with known positions, after rotation, mirror and shift."""
+    """Compare a calibration with known positions.
+
+    It is first turned, mirrored and shifted onto them, but never scaled.
+    """
     import numpy as np
 
     from micmap.pipeline import evaluating

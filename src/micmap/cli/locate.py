@@ -40,6 +40,12 @@ def locate(
             metavar="above|below|X,Y,Z", help="The side of a flat array that the sounds are on."
         ),
     ] = None,
+    pairs: Annotated[
+        str, Option(metavar="star|consecutive", help="The differences of the two tdoa methods.")
+    ] = "star",
+    iterations: Annotated[
+        int | None, Option(metavar="N", help="The most iterations; the method's own unless given.")
+    ] = None,
     shared_clock: options.SharedClock = False,
     drift: options.Drift = "auto",
     events: options.Events = None,
@@ -62,6 +68,8 @@ def locate(
             robust=robust,
             noise=noise,
             side=_side(side),
+            pairs=pairs,
+            iterations=iterations,
             shared_clock=shared_clock,
             drift=drift,
             events=events,

@@ -7,10 +7,10 @@ from typer import Argument, Option
 
 Inputs = Annotated[
     list[Path],
-    Argument(metavar="INPUT...", help="Audio files, a folder of them, or one arrival table."),
+    Argument(metavar="INPUT", help="Audio files, a folder of them, or one arrival table."),
 ]
 AudioInputs = Annotated[
-    list[Path], Argument(metavar="INPUT...", help="Audio files, or a folder of them.")
+    list[Path], Argument(metavar="INPUT", help="Audio files, or a folder of them.")
 ]
 OutputFolder = Annotated[
     Path, Option("--output", "-o", metavar="DIR", help="Folder for the result.")

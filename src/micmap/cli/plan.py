@@ -23,7 +23,7 @@ def plan(
         bool, Option("--planar", help="The microphones are known to lie in one plane.")
     ] = False,
 ) -> None:
-    """Say what accuracy a planned layout allows (the Cramér-Rao bound)."""
+    """Predict the accuracy of a layout (the Cramér-Rao bound)."""
     import numpy as np
 
     from micmap import simulation

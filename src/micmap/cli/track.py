@@ -52,7 +52,7 @@ def track(
     seed: options.Seed = 0,
     no_report: options.NoReport = False,
 ) -> None:
-    """Track a sonar target with receivers that talk only to their neighbours."""
+    """Track a sonar target with a network of receivers."""
     import numpy as np
 
     from micmap.pipeline import tracking
