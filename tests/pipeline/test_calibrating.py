@@ -116,6 +116,11 @@ def test_anchors_and_distances_may_be_plain_python():
     assert np.abs(result.mic_positions - truth.mic_positions).max() < 0.02
 
 
+def test_a_wrong_assumption_is_never_good_and_is_questioned():
+    result = micmap.calibrate(calibrated("claps").arrivals, planar=True)
+    assert result.verdict != "good" and "leave out --planar" in result.reasons[-1]
+
+
 def test_the_same_input_gives_the_same_result():
     again = micmap.calibrate(rendered("speech").recordings)
     np.testing.assert_array_equal(again.mic_positions, calibrated("speech").mic_positions)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from functools import partial
 
@@ -19,9 +20,9 @@ INDOOR_BLUR = 0.048  # s by which sources in a room or hall move a device's onse
 OUTDOOR_BLUR = 0.2  # s; tried when too few devices agree at the indoor figure.
 ALIKE = 0.5  # Correlation of onsets that unrelated recordings do not reach.
 UNLIKE = 0.22  # ... and that related ones pass even when they share a tenth of their sounds.
-PROBES = 8  # Sounds whose waveforms are compared to choose among lags.
-CONTRAST = 1.3  # How much better true pairs of sounds must correlate than mismatched ones.
-SURE_CONTRAST = 1.5  # Ends the search among lags, and overrules the onsets.
+PROBES = 12  # Sounds whose waveforms are compared to choose among lags.
+LINE_UP = 6  # Each must pick its partner from this many.
+BY_CHANCE = 2e-4  # A run tests some hundreds of lags.
 
 
 def align(
@@ -87,30 +88,24 @@ def _match(reference: Survey, device: Survey, blur: float) -> Clock | None:
         return None
     if likeness > ALIKE and len(candidates) == 1:
         return best
-    contrasts = []
-    for clock in candidates:
-        moments = envelopes.shared_onsets(ours, theirs, clock)
-        contrast = _contrast(reference, device, clock, moments[:PROBES], blur)
-        if contrast > CONTRAST and len(moments) >= 2 * PROBES:  # Among many lags, one is lucky.
-            contrast = min(contrast, _contrast(reference, device, clock, moments[PROBES:], blur))
-        contrasts.append(contrast)
-        if contrast > SURE_CONTRAST:
-            break
-    if max(contrasts) > (SURE_CONTRAST if likeness > ALIKE else CONTRAST):
-        chosen = candidates[int(np.argmax(contrasts))]
-    elif likeness > ALIKE:  # A loudspeaker's repeats all sound the same.
+
+    def confirmed(clock: Clock) -> bool:
+        moments = envelopes.shared_onsets(ours, theirs, clock, PROBES)
+        return _same_sounds(reference, device, clock, moments, blur)
+
+    chosen = next(filter(confirmed, candidates), None)
+    if chosen is None and likeness > ALIKE:  # A loudspeaker's repeats all sound the same.
         chosen = envelopes.most_complete(ours, theirs, candidates, blur)
-    else:
-        return None
-    return best if chosen == candidates[0] else envelopes.follow(ours, theirs, chosen, blur)
+    return chosen and envelopes.follow(ours, theirs, chosen, blur)
 
 
-def _contrast(
+def _same_sounds(
     reference: Survey, device: Survey, clock: Clock, moments: Array, blur: float
-) -> float:
-    """The correlation of sounds that `clock` pairs up, over that of sounds it does not."""
-    if len(moments) < PROBES // 2:
-        return 0.0
+) -> bool:
+    """Whether the sounds that `clock` pairs up correlate best with each other, beyond chance."""
+    count = len(moments)
+    if count < LINE_UP:
+        return False
     pair = [_one_channel(reference), _one_channel(device)]
     margin = blur + INDOOR_BLUR
     pieces = [read_piece(Event(t - margin, t + margin), pair, [Clock(), clock]) for t in moments]
@@ -118,12 +113,16 @@ def _contrast(
     signals = np.vstack([piece.signals[:, :length] for piece in pieces])
     signals /= np.linalg.norm(signals, axis=1, keepdims=True) + np.finfo(np.float32).eps
     spectra = Spectra.of([pieces[0]._replace(signals=signals)], margin)
-    ours = np.arange(0, len(signals), 2)
-    paired, *mismatched = (
-        np.abs(spectra.between(ours, np.roll(ours, turn) + 1)).max(axis=1) for turn in range(3)
+    ours = np.arange(0, 2 * count, 2)
+    paired, *others = (
+        np.abs(spectra.between(ours, np.roll(ours, turn) + 1)).max(axis=1)
+        for turn in range(LINE_UP)
     )
-    # A lower quantile, so that one lucky pair cannot carry it.
-    return float(np.quantile(paired, 0.4) / (np.median(mismatched) + np.finfo(np.float32).eps))
+    hits, luck = int(np.sum(paired > np.max(others, axis=0))), 1 / LINE_UP
+    tail = (
+        math.comb(count, k) * luck**k * (1 - luck) ** (count - k) for k in range(hits, count + 1)
+    )
+    return sum(tail) < BY_CHANCE
 
 
 def _one_channel(survey: Survey) -> Survey:

@@ -15,7 +15,7 @@ from micmap.records import Array
 
 STEP = 2 * FRAME  # s between feature frames.
 RIVAL = 0.6  # Share of the best lag's score that makes another lag a candidate.
-MAX_CANDIDATES = 16
+MAX_CANDIDATES = 24
 COUNTED = 0.25  # Share of the strongest onset that counts as a sound, ...
 MOST_COUNTED = 2000  # ... for at most so many.
 FULL_DETAIL = 150.0  # s; longer recordings are searched at a coarser step, then followed finely.
@@ -106,11 +106,11 @@ def likeness(reference: Array, device: Array, clock: Clock) -> float:
     return float(np.sum(ours * theirs) / scale)
 
 
-def shared_onsets(reference: Array, device: Array, clock: Clock) -> Array:
+def shared_onsets(reference: Array, device: Array, clock: Clock, most: int) -> Array:
     """Reference times at which both have an onset, strongest first."""
     theirs = _on_reference(device, clock, len(reference), STEP)
     both = np.sum(np.maximum(reference, 0) * np.maximum(theirs, 0), axis=1)
-    return STEP * (np.array(separated_peaks(both, BLOCK // 2, 0.02, MAX_CANDIDATES)) + 1)
+    return STEP * (np.array(separated_peaks(both, BLOCK // 2, COUNTED**2 / 2, most)) + 1)
 
 
 def most_complete(reference: Array, device: Array, clocks: list[Clock], blur: float) -> Clock:

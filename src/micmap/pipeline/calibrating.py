@@ -21,6 +21,12 @@ from micmap.threads import one_blas_thread
 if TYPE_CHECKING:
     from micmap.pipeline.listening import Events
 
+# A wrong assumption spoils a result in ways that look like too little data.
+ASSUMPTIONS = {
+    "shared_clock": "If the devices did not start on the same sample, leave out --shared-clock.",
+    "planar": "If the microphones are not all in one plane, leave out --planar.",
+}
+
 
 @one_blas_thread()
 def calibrate(
@@ -76,6 +82,10 @@ def calibrate(
         result = _from_audio(opened, solve, events, picker, shared_clock, drift, progress)
     else:
         result = solve(opened.table)
+
+    if result.verdict != "good":
+        hints = [hint for option, hint in ASSUMPTIONS.items() if settings[option]]
+        result = replace(result, reasons=result.reasons + hints)
 
     settings |= {
         "speed_of_sound": speed_of_sound,
