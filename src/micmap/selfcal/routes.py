@@ -22,6 +22,7 @@ from micmap.selfcal.table import AMPLE_SPARE
 
 UPSETS = 3  # How often a challenger may overthrow the fit.
 CLEAR_LEAD = 3.0  # Evidence; a challenger that leads by less is only a rival.
+RIVALS_GROWN = 3  # Each costs a refinement of the whole table.
 ONO_STARTS = 4  # Enough to find a solution twice, as its iteration is slow.
 ONO_WORK = 4e6  # Iterations times arrivals, for each start.
 ONO_ITERATIONS = (2_000, 20_000)  # The fewest and the most.
@@ -48,15 +49,22 @@ class Solution:
             state = other.state.part(other.kept.live_events, mics)
             candidate = Candidate(state, other.overall_evidence, other.noise)
             found += rivals(support, fit.overall_evidence, [candidate], mics)
-        if search := self.search:
-            # The search saw only a part, and less well: weigh the finished fit on the same terms.
-            part = fit.problem.part(search.events, search.mics)
-            part = replace(part, weights=search.problem.weights)
-            own = weigh(part, fit.state.part(search.events, search.mics))
-            found += rivals(
-                support, max(own.evidence, search.best.evidence), search.found, search.mics
-            )
-        return found
+        return found + (_search_rivals(self.search, support) if self.search else [])
+
+
+def _search_rivals(search: Search, support: Support) -> list[Rival]:
+    """The search had its own weights, and perhaps only a part: weigh the fit on the same terms."""
+    fit = support.fit
+    whole = replace(fit.problem, weights=search.whole.weights)
+    own = weigh(whole.part(search.events, search.mics), fit.state.part(search.events, search.mics))
+    bar = max(own.evidence, search.best.evidence)
+    close = [other for other in search.found if rivals(support, bar, [other], search.mics)]
+    if not close or (search.events.all() and search.mics.all()):
+        return rivals(support, bar, close, search.mics)
+    # What a part cannot tell apart, the rest of the table may.
+    close = sorted(close, key=lambda other: -other.evidence)[:RIVALS_GROWN]
+    grown = [search.grown(other) for other in close]
+    return rivals(support, weigh(whole, fit.state).evidence, grown, np.ones_like(search.mics))
 
 
 def by_search(
