@@ -11,10 +11,10 @@ from scipy import fft
 from micmap.audio.clocks import Clock
 from micmap.audio.resampling import excerpt
 from micmap.audio.stft import emphasise, hann, overlap_add, power, recent_peak, stft
-from micmap.audio.survey import SURVEY_RATE, Survey
+from micmap.audio.survey import FRAME, SURVEY_RATE, Survey
 from micmap.records import Array, Event
 
-HOP = 0.008  # s; windows are twice as long. Shorter ones blur a voice's harmonics.
+HOP = FRAME  # s; the survey's, whose noise spectrum then fits. Windows are twice as long.
 PAST_HOPS = 4  # A bin must rise above its peak over this many earlier hops.
 NOISE_MARGIN = 1.5  # ... and above this multiple of the noise.
 LEAKAGE = 1e-5  # Share of a frame's strongest bin that the window spills into the others.
