@@ -132,3 +132,23 @@ def test_measured_tables_draw_no_remark(public_data):
     for path in public_data.glob("*/arrivals*.csv"):
         expected = np.genfromtxt(path, delimiter=",", skip_header=1)
         np.testing.assert_array_equal(read_arrivals(path, warn=fail).times, expected)
+
+
+@pytest.mark.parametrize(
+    "text", ["mic,e1,e2\nleft,1.5,2.5\nright,1.6,2.6\n", "clap,channel,toa\n1,1,1.5\n1,2,1.6\n"]
+)
+def test_a_table_with_the_microphones_down_a_column_is_refused(tmp_path, text):
+    (tmp_path / "t.csv").write_text(text)
+    with pytest.raises(InputError, match="give each microphone a column"):
+        read_arrivals(tmp_path / "t.csv")
+
+
+@pytest.mark.parametrize(("first", "names"), [("134", ["a1", "a2"]), ("000", ["try", "a1", "a2"])])
+def test_an_index_with_deleted_rows_is_no_microphone_but_a_reference_is(tmp_path, first, names):
+    (tmp_path / "t.csv").write_text("try,a1,a2\n" + "".join(f"{k},0.1,0.2\n" for k in first))
+    assert read_arrivals(tmp_path / "t.csv").mic_names == names
+
+
+def test_microphones_named_like_another_table_come_back(tmp_path):
+    write_arrivals(Arrivals.from_times([[0.1, 0.2]], ["start", "end"]), tmp_path / "t.csv")
+    assert read_arrivals(tmp_path / "t.csv").mic_names == ["start", "end"]

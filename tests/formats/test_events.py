@@ -55,3 +55,9 @@ def test_another_unit_is_pointed_out(table_file, row, unit):
 def test_refusals(table_file, content, cause):
     with pytest.raises(InputError, match=cause):
         read_events(table_file(content))
+
+
+@pytest.mark.parametrize("band", ["freq_low,freq_high", "Min Frequency,Max Frequency", "fmin,fmax"])
+def test_the_band_is_found_under_its_usual_headings(tmp_path, band):
+    (tmp_path / "t.csv").write_text(f"start,end,{band}\n1,2,300,4000\n")
+    assert read_events(tmp_path / "t.csv") == [(1, 2, 300, 4000)]

@@ -115,3 +115,19 @@ def test_names_match_across_case_and_accents_unless_case_matters():
 
 def test_natural_order():
     assert sorted(["mic10", "Mic2", "mic1", "9"], key=natural_key) == ["9", "mic1", "Mic2", "mic10"]
+
+
+@pytest.mark.parametrize(
+    ("header", "remark"),
+    [("name,x,y,Höhe,note", "without 'Höhe'"), ("name,x,y,elevation,height", "elevation alone")],
+)
+def test_heights_that_are_not_read_get_a_warning(tmp_path, header, remark):
+    (tmp_path / "t.csv").write_text(f"{header}\na,1,2,3.5,\nb,2,2,4.5,\n", encoding="utf-8")
+    warnings = []
+    read_positions(tmp_path / "t.csv", warnings.append, keep_2d=True)
+    assert len(warnings) == 1 and remark in warnings[0]
+
+
+def test_a_file_name_stands_for_its_microphone_unless_that_is_ambiguous():
+    files = ["C:\\field\\A1.WAV", "audio/b.flac", "c.wav", "c.mp3"]
+    assert match_names(["b", "a1", "c"], files) == {"b": 1, "a1": 0}

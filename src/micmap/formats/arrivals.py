@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from itertools import pairwise
 
 import numpy as np
 
@@ -19,6 +20,7 @@ _LABEL_KEY = re.compile(
     r"|unnamed\d*|index|idx|id|no|nr|row|number|name|label|notes?|comments?|remarks?|time(stamp)?"
     r"|(event|clap|sound|source)s?(id|no|nr|number|index|name)?"
 )
+_MICROPHONE_KEY = re.compile(r"(mic|microphone|channel|device|station|recorder|sensor)s?(id|name)?")
 OTHER_TABLES = {
     "positions": [{"name", "x", "y"}, {"x", "y", "z"}, {"easting", "northing"}],
     "events": [{"start", "end"}, {"begintime", "endtime"}],
@@ -62,7 +64,7 @@ def arrivals_text(arrivals: Arrivals) -> str:
     names, times = arrivals.mic_names, arrivals.times
     heard = ~np.isnan(times)
     plain = (arrivals.weights == heard).all() and heard.any(axis=1).all()
-    if plain and all(_is_plain_name(name) for name in names):
+    if plain and all(map(_is_plain_name, names)) and not _other_kind(names):
         return table_text(names, times)
     header = names + [WEIGHT_PREFIX + name for name in names]
     return table_text(header, np.hstack([times, arrivals.weights]))
@@ -79,11 +81,27 @@ def _is_plain_name(name: str) -> bool:
     )
 
 
+def _other_kind(header: list[str]) -> str | None:
+    keys = {Heading.parse(cell).key for cell in header}
+    kinds = (kind for kind, signs in OTHER_TABLES.items() if any(sign <= keys for sign in signs))
+    return next(kinds, None)
+
+
 def _refuse_other_tables(table: Table) -> None:
-    keys = {Heading.parse(cell).key for cell in table.header}
-    for kind, signs in OTHER_TABLES.items():
-        if any(sign <= keys for sign in signs) and not _weight_columns(table):
-            raise table.error(f"looks like a table of {kind}, not of arrival times")
+    if (kind := _other_kind(table.header)) and not _weight_columns(table):
+        raise table.error(f"looks like a table of {kind}, not of arrival times")
+    # Read the wrong way round, a table still fits: the sounds would pass for the microphones.
+    for column, cell in enumerate(table.header):
+        if _MICROPHONE_KEY.fullmatch(Heading.parse(cell).key) and _names_things(table, column):
+            raise table.error(
+                f"lists the microphones down its column {cell!r}; give each microphone a column, "
+                "and each event a row"
+            )
+
+
+def _names_things(table: Table, column: int) -> bool:
+    cells = table.texts(column)
+    return len(set(cells)) > 1 and all(cell.isdigit() or is_word(cell) for cell in cells)
 
 
 def _weight_columns(table: Table) -> dict[int, int]:
@@ -102,7 +120,7 @@ def _weight_columns(table: Table) -> dict[int, int]:
 def _holds_times(table: Table, column: int) -> bool:
     heading, cells = table.header[column], [row.cells[column] for row in table.rows]
     has_numbers = any(map(is_number, cells))
-    counts_rows = len(cells) >= FEWEST_INDEX_ROWS and table.is_index(column)
+    counts_rows = len(cells) >= FEWEST_INDEX_ROWS and _counts_rows(table, column)
     if not table.has_header:
         return has_numbers and not counts_rows
     if not heading and has_numbers and not all(cell.isdigit() for cell in cells):
@@ -115,6 +133,19 @@ def _holds_times(table: Table, column: int) -> bool:
         table.remark(f"column {heading!r} was not taken for a microphone")
         return False
     return True
+
+
+def _counts_rows(table: Table, column: int) -> bool:
+    """An index; or, with rows deleted, rising whole numbers in front of measured values."""
+    cells = table.texts(column)
+    if table.is_index(column):
+        return True
+    if column > 0 or not table.has_header:
+        return False
+    rest = [cell for row in table.rows for cell in row.cells[1:] if is_number(cell)]
+    if not all(map(str.isdecimal, cells)) or all(cell.lstrip("-").isdigit() for cell in rest):
+        return False
+    return all(int(before) < int(after) for before, after in pairwise(cells))
 
 
 def _microphone_names(table: Table, columns: list[int]) -> tuple[list[str] | None, bool]:

@@ -18,18 +18,11 @@ import soundfile
 from micmap.errors import InputError
 from micmap.formats.atomic import staged
 from micmap.formats.decoding import open_recording
-from micmap.formats.names import natural_key, tidy
+from micmap.formats.names import AUDIO_SUFFIXES, LOSSLESS_SUFFIXES, natural_key, tidy
 from micmap.formats.text import Warn
 from micmap.formats.twins import without_twins
 from micmap.records import AnyPath, Array, Recording
 
-LOSSLESS_SUFFIXES = {
-    *(".wav", ".wave", ".bwf", ".rf64", ".w64", ".flac", ".aif", ".aiff", ".aifc", ".caf", ".au"),
-}
-AUDIO_SUFFIXES = LOSSLESS_SUFFIXES | {
-    *(".mp3", ".ogg", ".oga", ".opus", ".m4a", ".aac", ".wma", ".amr", ".wv"),
-    *(".mp4", ".mov", ".3gp", ".webm"),
-}
 CONVERSION_SLACK = 0.15  # s. Encoders pad a recording by less than this.
 LARGEST_PLAIN_WAV = 2**32 - 2**16  # Bytes of samples, leaving room for the header.
 

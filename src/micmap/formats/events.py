@@ -15,8 +15,9 @@ from micmap.records import AnyPath, Array, Event
 START = ("start", "start time", "begin time", "begin", "onset", "from", "t start", "t min")
 END = ("end", "end time", "stop", "stop time", "offset", "to", "t end", "t max")
 DURATION = ("duration", "delta time", "length")
-LOW = ("low", "low freq", "low frequency", "f low", "low f", "f min", "min freq", "freq min")
-HIGH = ("high", "high freq", "high frequency", "f high", "high f", "f max", "max freq", "freq max")
+BAND_EDGE = ("{} freq", "{} frequency", "{} f", "freq {}", "frequency {}", "f {}")
+LOW = ("low", *(form.format(edge) for edge in ("low", "min") for form in BAND_EDGE))
+HIGH = ("high", *(form.format(edge) for edge in ("high", "max") for form in BAND_EDGE))
 AUDACITY_BAND = "\\"  # Starts the line that gives the frequencies of the label above it.
 
 LONGEST_EVENT = 30.0  # s. Marked sounds that typically last longer were given in another unit.

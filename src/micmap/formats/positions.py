@@ -6,6 +6,7 @@ import numpy as np
 
 from micmap.formats.atomic import write_text
 from micmap.formats.cells import Table, read_table, table_text
+from micmap.formats.names import listing
 from micmap.formats.numerals import METRES, is_number, is_word
 from micmap.formats.text import Warn
 from micmap.records import AnyPath, Array, Distance, Positions
@@ -72,7 +73,21 @@ def positions_of(table: Table, *, keep_2d: bool = False) -> Positions:
     if points.shape[1] == 2 and not keep_2d:
         table.remark("has no heights (a column z), so every point is taken to lie at z = 0")
         points = np.column_stack([points, points[:, 0] * 0 + 0.0])
+    elif len(axes) == 2 and (unread := _other_measurements(table, axes)):
+        table.remark(f"has no column z, so it is read as flat, without {listing(unread)}")
     return Positions(names, points)
+
+
+def _other_measurements(table: Table, axes: list[int]) -> list[str]:
+    """The headings of the numbers that were not read, which may be heights by another name."""
+    read = [*axes, _name_column(table, axes), *(table.find([name]) for name in DEGREES)]
+    return [
+        repr(heading)
+        for column, heading in enumerate(table.header)
+        if column not in read
+        and any(map(is_number, table.texts(column)))
+        and not table.is_index(column)
+    ]
 
 
 def write_positions(positions: Positions, path: AnyPath) -> None:
@@ -112,6 +127,8 @@ def _axis_columns(table: Table) -> list[int]:
     axes = [table.require(X), table.require(Y)]
     if (height := table.find(Z)) is not None:
         axes.append(height)
+        if height == table.find(["elevation"]) and table.find(["height"]) is not None:
+            table.remark("z is the elevation alone; add the height to it if that is above ground")
     elif (depth := table.find(["depth"])) is not None:
         raise table.error(
             f"{table.header[depth]!r} may point up or down; head it z, with z upwards"
