@@ -97,6 +97,14 @@ def test_too_few_events_for_clocks_are_refused_or_warned_of():
     assert "assumed" in found.warnings[0] and "agree on no position" in found.warnings[1]
 
 
+def test_sounds_from_two_places_give_no_clocks():
+    rng, mics = np.random.default_rng(0), positions(rendered("claps"))
+    table, sources = timed_table(rng, mics, 2, 0)
+    repeated = rng.normal(np.tile(table.times, (6, 1)), 2e-6)
+    found = micmap.locate(repeated, mics)
+    assert "assumed" in found.warnings[0] and median_error(found, np.tile(sources, (6, 1))) < 0.01
+
+
 def test_a_microphone_at_a_wrong_position_is_named():
     mics = positions(rendered("claps"))
     table, _ = timed_table(np.random.default_rng(0), mics, 15, 0)
@@ -161,7 +169,7 @@ def test_names_that_do_not_match_are_listed():
     with pytest.raises(InputError, match=r"no position for dev01, dev02.*it names a, b"):
         micmap.locate(table, others)
     partly = replace(others, names=[*table.mic_names[:7], "h"])
-    assert "no position for dev08" in micmap.locate(table, partly).warnings[0]
+    assert sum("dev08" in text for text in micmap.locate(table, partly).warnings) == 1
 
 
 def test_boxes_separate_two_songs_at_once_among_recorders_100_m_apart():

@@ -73,3 +73,14 @@ def test_an_event_that_fits_badly_is_named_and_does_not_spoil_the_others(noise):
     assert [j for j, reason in enumerate(found.reasons) if reason] == [7]
     assert scene.errors(found)[7] < 4 * found.position_std[7]
     assert np.delete(found.position_std / clean.position_std, 7) == pytest.approx(1, abs=0.05)
+
+
+def test_a_small_array_does_not_vouch_for_a_distance_that_noise_has_shortened():
+    rng = np.random.default_rng(0)
+    mics = rng.uniform(-0.06, 0.06, (8, 3))
+    directions = rng.normal(size=(300, 3))
+    far = 4 * directions / np.linalg.norm(directions, axis=1, keepdims=True)
+    times = rng.normal(np.linalg.norm(far[:, None] - mics, axis=2), 5e-4) / 343
+    found = locate_sources(times, mics)
+    short = np.linalg.norm(found.positions, axis=1) < 2
+    assert short.sum() > 20 and all(np.array(found.reasons)[short])

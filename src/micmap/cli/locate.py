@@ -1,5 +1,6 @@
 """`micmap locate`."""
 
+import math
 from pathlib import Path
 from typing import Annotated
 
@@ -79,8 +80,11 @@ def locate(
         )
         found.save(output, report=not no_report)
     warn(found.warnings)
-    placed = _summarise(found)
-    print(f"\nLocated {placed} of {len(found.positions)} events; saved in {output}")
+    _summarise(found)
+    placed = [k for k, point in enumerate(found.positions) if not math.isnan(point[0])]
+    doubtful = sum(bool(found.reasons[k]) for k in placed)
+    doubts = f", {doubtful} with doubts" if doubtful else ""
+    print(f"\nLocated {len(placed)} of {len(found.positions)} events{doubts}; saved in {output}")
     if not placed:
         raise typer.Exit(NO_GEOMETRY)
 
@@ -94,9 +98,7 @@ def _side(text: str | None) -> str | list[float] | None:
         raise InputError(f"side must be above, below or a point X,Y,Z, not {text!r}") from None
 
 
-def _summarise(found: Locations) -> int:
-    import numpy as np
-
+def _summarise(found: Locations) -> None:
     reasons = list(dict.fromkeys(filter(None, found.reasons[:SHOWN_EVENTS])))
     axes = [f"{axis} m" for axis in "xyz"[: found.positions.shape[1]]]
     print_table(
@@ -116,4 +118,3 @@ def _summarise(found: Locations) -> int:
         print(f"... and {len(found.reasons) - SHOWN_EVENTS} more")
     for k, reason in enumerate(reasons, 1):
         print(f"[{k}] {reason}")
-    return int(np.isfinite(found.positions[:, 0]).sum())

@@ -17,7 +17,6 @@ from micmap.pipeline.inputs import Input, is_path, open_input
 from micmap.pipeline.misfits import remarks
 from micmap.pipeline.stations import Mics, open_stations
 from micmap.records import Locations, Progress, no_progress
-from micmap.sources.clock_error import with_clock_error
 from micmap.threads import one_blas_thread
 
 if TYPE_CHECKING:
@@ -62,13 +61,15 @@ def locate(
     else:
         speed = resolve_speed(speed_of_sound, temperature)
 
+    timed = None
     if opened.table is not None and (shared_clock or not stations.named):
-        arrivals, fitted_rows, drifting = opened.table, None, False
+        arrivals = opened.table
     else:
         from micmap.pipeline.timing import Timing
 
         timing = Timing(opened, stations, speed, shared_clock, drift, seed, progress)
-        arrivals, fitted_rows, drifting = timing.arrivals(events, picker)
+        timed = timing.arrivals(events, picker)
+        arrivals = timed.arrivals
 
     robust = opened.table is None if robust is None else robust
     found = sources.locate_sources(
@@ -86,9 +87,7 @@ def locate(
         mic_names=stations.names,
         seed=seed,
     )
-    if fitted_rows is not None:
-        covariances = with_clock_error(found, arrivals.weights, fitted_rows, drifting)
-        found = replace(found, covariances=covariances)
+    found = timed.qualify(found) if timed else found
     settings = {
         "mics": mics if is_path(mics) else None,
         "method": method,
@@ -105,5 +104,6 @@ def locate(
         "picker": picker if opened.recordings else None,
         "seed": seed,
     }
-    warnings = [*opened.warnings, *found.warnings, *remarks(found, arrivals.times)]
+    unsaid = [] if stations.named else found.warnings  # Both list the unplaced microphones.
+    warnings = [*opened.warnings, *unsaid, *remarks(found, arrivals.times)]
     return replace(found, warnings=warnings, inputs=opened.paths, settings=plain(settings))

@@ -18,14 +18,24 @@ from micmap.pipeline.inputs import Opened
 from micmap.pipeline.listening import Events, marked_events, one_clock, review, with_columns
 from micmap.pipeline.misfits import misplacements, typical_misfit
 from micmap.pipeline.stations import Stations
-from micmap.records import Array, Arrivals, Calibration, Positions, Progress, Recording, device_of
+from micmap.records import (
+    Array,
+    Arrivals,
+    Calibration,
+    Locations,
+    Positions,
+    Progress,
+    Recording,
+    device_of,
+)
 from micmap.selfcal.solving import DRIFT_CHOICES
 from micmap.sources import locate_sources
+from micmap.sources.clock_error import with_clock_error
 
 SIGNIFICANT = 5.0  # Standard deviations by which a table's clocks must differ to count as several.
 SAME_LENGTH = 1e-3  # s; a file as long as the calibrated one is taken to be that file.
 WORSE = 10.0  # Times the calibration's noise at which a misfit casts doubt on its clocks.
-FEWEST_EVENTS = 4  # Fewer fit wrong clocks too easily.
+FEWEST_SPOTS = 4  # Sounds from fewer places fit wrong clocks too easily.
 
 
 class Timed(NamedTuple):
@@ -34,6 +44,16 @@ class Timed(NamedTuple):
     arrivals: Arrivals
     fitted_rows: Array | None = None
     drifting: bool = False
+    doubtful: bool = False
+
+    def qualify(self, found: Locations) -> Locations:
+        """The locations, with what fitted clocks add to their uncertainty and their doubts."""
+        if self.fitted_rows is None:
+            return found
+        spread = with_clock_error(found, self.arrivals.weights, self.fitted_rows, self.drifting)
+        doubt = "the fitted clocks are doubtful" if self.doubtful else ""
+        reasons = ["; ".join(filter(None, [reason, doubt])) for reason in found.reasons]
+        return replace(found, covariances=spread, reasons=reasons)
 
 
 @dataclass(frozen=True)
@@ -131,7 +151,7 @@ class Timing:
         placed = np.isfinite(points[:, 0])
         weights = table.weights[rows] * placed
         anchors = Positions(table.mic_names, np.pad(points, ((0, 0), (0, 3 - points.shape[1]))))
-        if len(rows) < FEWEST_EVENTS:
+        if len(rows) < FEWEST_SPOTS:
             return None
         try:
             fit = selfcal.solve(
@@ -144,19 +164,19 @@ class Timing:
             )
         except InputError:
             return None
-        if fit.verdict == "failed":
+        if fit.verdict == "failed" or fit.diagnostics["distinct_spots"] < FEWEST_SPOTS:
             return None
         self.opened.warnings.extend(misplacements(fit, points))
         return fit
 
     def _with_fitted(self, table: Arrivals, fit: Calibration) -> Timed:
         path = self.speed * np.nanmax(fit.clock_offset_std)
-        warnings = self.opened.warnings
-        warnings.append(f"the clocks were fitted to the events, to within {path:.2g} m of path")
-        if fit.verdict == "weak":  # Its reasons speak of anchors, which `locate` does not have.
-            warnings.append("the fitted clocks are doubtful; add sounds from different places")
+        self.opened.warnings.append(
+            f"the clocks were fitted to the events, to within {path:.2g} m of path"
+        )
         drifting = bool(np.nan_to_num(fit.clock_drifts_ppm).any())
-        return Timed(_on_reference(table, clocks_of(fit)), _spread_rows(table), drifting)
+        timed = _on_reference(table, clocks_of(fit))
+        return Timed(timed, _spread_rows(table), drifting, fit.verdict == "weak")
 
 
 def _spread_rows(table: Arrivals) -> Array:

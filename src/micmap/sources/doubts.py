@@ -17,6 +17,8 @@ from micmap.sources.search import Choice, escaped
 DISTINCT = 3.0  # Standard deviations beyond which another position is a different answer,
 LEAST_DISTINCT = 1e-4  # and array radii: exact data leave no deviation to speak of.
 IMPRECISE = 0.5  # Standard deviation over the distance from the array, or over its radius.
+DISTANT = 3.0  # Array radii beyond which only the wavefront's curvature tells the distance.
+FAINT_CURVATURE = 1 / 6  # Relative error of the distance at which echoes can mimic that curvature.
 
 
 def unplaceable(batch: Batch, layout: Layout) -> dict[int, str]:
@@ -90,7 +92,12 @@ def doubts(
         "the arrivals fit no position well: some may be echoes or other sounds",
     )
     say(batch.spare == 0, "no arrival is spare, so a wrong one would go unnoticed")
-    reach = np.maximum(length(positions - layout.centre), layout.radius)
+    outward = positions - layout.centre
+    reach = np.maximum(length(outward), layout.radius)
+    say(
+        (reach > DISTANT * layout.radius) & (deviation_along(outward) > FAINT_CURVATURE * reach),
+        "the array is small for its distance, which may be far greater; the direction is surer",
+    )
     say(
         std > IMPRECISE * reach, lambda event: f"it is uncertain by {frame.size * std[event]:.3g} m"
     )
