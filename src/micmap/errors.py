@@ -1,11 +1,19 @@
-"""The one exception that micmap raises on purpose, and the commonest check that raises it."""
+"""The one exception that micmap raises on purpose, and the pieces of its messages."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from numbers import Integral
+
+LISTED_NAMES = 12  # A message names this many, and counts the rest.
 
 
 class InputError(ValueError):
     """Input that cannot be used. The message is one line: the file or argument, and the cause."""
+
+
+def listing(names: Sequence[object]) -> str:
+    """Names for a one-line message."""
+    rest = len(names) - LISTED_NAMES
+    return ", ".join(map(str, names[:LISTED_NAMES])) + (f" and {rest} more" if rest > 0 else "")
 
 
 def require_choice(argument: str, value: object, allowed: Collection[str]) -> None:

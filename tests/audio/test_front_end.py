@@ -136,3 +136,21 @@ def test_noise_of_any_length_is_refused_with_a_cause(frames):
     phones = [Recording.from_samples(hiss(frames, seed=k), 16000, f"p{k}") for k in range(3)]
     with pytest.raises(InputError, match=r"silent|shares no sounds"):
         micmap.find_arrivals(phones)
+
+
+def test_a_box_holds_its_sound_against_a_louder_one_crossing_a_wide_array():
+    mics = [[x, y, 2.0] for x in (5, 105, 205) for y in (5, 105)]
+    sources = {"positions": [[20, 20, 5], [190, 90, 5]], "pause": 0.3, "level_db": [0, 10]}
+    simulation = micmap.simulate(
+        {
+            "room": {"size": [210, 110, 10], "rt60": 0},
+            "microphones": {"positions": mics},
+            "devices": {"offset": 0},
+            "sources": sources,
+        }
+    )
+    truth = simulation.truth
+    boxes = [Event(first - 0.02, first + 0.06) for first in truth.arrival_times.min(axis=1)]
+    devices = gather(simulation.recordings, clocks=true_clocks(simulation))
+    arrivals = front_end.hear(devices, events=boxes, reach=0.66).arrivals
+    assert np.abs(arrivals.times - truth.arrival_times).max() < 1e-3

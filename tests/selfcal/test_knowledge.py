@@ -140,3 +140,9 @@ def test_extra_rows_beside_enough_anchors_only_warn():
 def test_unusable_knowledge(options, message):
     with pytest.raises(InputError, match=message):
         TABLE.solve(**options)
+
+
+def test_a_wrong_length_is_not_passed_off_as_another_speed_of_sound():
+    first, second, metres = TABLE.distance(0, 1)
+    result = TABLE.solve(distances=[(first, second, 1.15 * metres)], fit_speed_of_sound=True)
+    assert result.verdict == "weak" and "far from 343" in result.reasons[-1]

@@ -74,3 +74,10 @@ def test_repeats_from_a_spot_add_no_confidence():
     once, thrice = (repeated(16, times).solve() for times in (1, 3))
     assert thrice.diagnostics["spare_equations"] == once.diagnostics["spare_equations"]
     assert thrice.mic_std.mean() == pytest.approx(once.mic_std.mean(), rel=0.15)
+
+
+def test_a_microphone_that_fits_only_part_of_its_arrivals_is_doubted():
+    table = make(0, 12, 40, pause=0.1)
+    table.times[::2, 3] += np.random.default_rng(0).uniform(0.002, 0.01, 20)
+    result = table.solve()
+    assert result.verdict == "weak" and "50% of the arrivals at d3" in result.reasons[0]

@@ -18,7 +18,7 @@ BREATH = 0.4  # s; pieces closer than this make one burst, ...
 LONGEST_BURST = 4.0  # s; ... up to this length.
 NOISE_SPREADS = 6.0  # An onset stands this many robust deviations above the usual activity.
 ECHO_SHARE = 0.02  # Of a strong onset's activity; a smaller rise is only an echo.
-FAINTEST = 0.025  # Nats, over all bands and devices; steady noise of any level stays below.
+FAINTEST = 0.025  # Nats over all bands; steady noise of any level stays below, at one device.
 
 
 class Activity(NamedTuple):
@@ -26,6 +26,7 @@ class Activity(NamedTuple):
 
     start: float
     strength: Array
+    devices: int
 
     def between(self, start: float, end: float) -> Array:
         first, last = (max(round((time - self.start) / FRAME), 0) for time in (start, end))
@@ -53,7 +54,7 @@ def joint_activity(surveys: Sequence[Survey], clocks: Sequence[Clock]) -> Activi
         recording += inside
     enough = recording >= min(2, len(pairs))
     strength = np.where(enough, total / np.maximum(recording, 1), 0)
-    return Activity(start, np.convolve(strength, np.ones(3) / 3, "same"))
+    return Activity(start, np.convolve(strength, np.ones(3) / 3, "same"), len(pairs))
 
 
 def find_pieces(activity: Activity, reach: float) -> list[Event]:
@@ -64,7 +65,8 @@ def find_pieces(activity: Activity, reach: float) -> list[Event]:
     ranked = np.sort(strength)
     strong = ranked[np.searchsorted(np.cumsum(ranked**2), np.sum(ranked**2) / 2)]
     noise = min(usual + NOISE_SPREADS * spread, strong / 4)
-    active = np.flatnonzero(strength > max(noise, ECHO_SHARE * strong, FAINTEST))
+    faintest = FAINTEST / np.sqrt(activity.devices)
+    active = np.flatnonzero(strength > max(noise, ECHO_SHARE * strong, faintest))
     if not len(active):
         return []
     breaks = np.flatnonzero(np.diff(active) * FRAME > max(PAUSE, reach / 2))

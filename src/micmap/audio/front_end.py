@@ -122,10 +122,13 @@ def hear(
             pause = detection.BREATH if every_event else merging.LONGEST_GAP
             groups = merging.merge(pieces, comparisons, extra[devices.device_index], pause)
 
-    pick = listener.measure if picker == "direct-path" else listener.measure_plainly
-
     def measure(groups: list[list[Event]]) -> list[tuple[list[Event], Row]]:
-        rows = parallel_map(lambda spans: pick(spans, reach), groups, "Measuring delays", progress)
+        def row(k: int) -> Row:
+            if picker == "gcc-phat":
+                return listener.measure_plainly(groups[k], reach)
+            return listener.measure(groups[k], reach, events[k] if events else None)
+
+        rows = parallel_map(row, range(len(groups)), "Measuring delays", progress)
         return list(zip(groups, rows, strict=True))
 
     measured = measure(groups)

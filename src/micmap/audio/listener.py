@@ -21,6 +21,9 @@ TOLERABLE_DRIFT = 10.0  # ppm; smears the longest piece by 3 mm of path.
 AUDIBLE = 4.5  # Clarity that the highest peak of mere noise seldom reaches.
 GUIDED_AUDIBLE = 3.0  # The same within a few centimetres of a prediction.
 GUIDED_REACH = 0.02  # s; room for the search and for the background before it.
+CROWDED_REACH = 0.15  # s; in a wider array, other sounds arrive while one crosses it.
+BOX_MARGIN = 0.05  # s; boxes are drawn loosely, and a first delay may be an echo's.
+POINT = 0.1  # s; the length of a box that marks only a moment.
 ONSET_SHARE = 0.1  # Of an event's peak power: the moment that counts as its beginning.
 
 
@@ -55,9 +58,11 @@ class Listener:
     def spectra(self, spans: Sequence[Event], reach: float) -> Spectra:
         return self._spectra([self._piece(span) for span in spans], reach)
 
-    def measure(self, spans: Sequence[Event], reach: float) -> Row:
-        """The direct path's arrivals, from the audio alone."""
+    def measure(self, spans: Sequence[Event], reach: float, box: Event | None = None) -> Row:
+        """The direct path's arrivals, from the audio alone; of the sound in `box`, if given."""
         pieces = [self._piece(span) for span in spans]
+        if box is not None and reach > CROWDED_REACH:
+            pieces = self._only_the_boxed_sound(pieces, box, reach)
         picks = pick_direct_path(self._spectra(pieces, reach))
         return self._row(spans, _onset(pieces[0], picks), picks, AUDIBLE)
 
@@ -94,6 +99,20 @@ class Listener:
         delays[order] = gcc_phat(signals[order], rate, reach, (span.low or 0, span.high or top))
         times = origins + self._lines(spans)[1] * delays
         return Row(times, np.isfinite(times) * 1.0, np.where(np.isfinite(times), np.inf, 0))
+
+    def _only_the_boxed_sound(self, pieces: list[Piece], box: Event, reach: float) -> list[Piece]:
+        """Follow what is strongest inside the box to each microphone, and mute everything else."""
+        count = len(self.polarities)
+        boxed = [_gate(piece, box, np.zeros(count), 0.0) for piece in pieces]
+        nearest = np.sum([np.sum(piece.signals**2, axis=1) for piece in boxed], axis=0).argmax()
+        others = np.arange(count) != nearest
+        for piece, whole in zip(boxed, pieces, strict=True):
+            piece.signals[others] = whole.signals[others]
+        spectra = self._spectra(boxed, reach)
+        curves = spectra.between(np.arange(count), np.full(count, nearest))
+        delays = spectra.step * (np.abs(curves).argmax(axis=1) - spectra.lags)
+        gated = [_gate(piece, box, delays, BOX_MARGIN) for piece in pieces]
+        return [piece for piece in gated if piece.signals[nearest].any()] or gated
 
     def _row(self, spans: Sequence[Event], onset: float, picks: Picks, audible: float) -> Row:
         offsets, speeds = self._lines(spans)
@@ -135,6 +154,12 @@ class Listener:
                 self._cached_bytes += piece.signals.nbytes
                 self._cache[span] = piece
         return piece
+
+
+def _gate(piece: Piece, box: Event, delays: Array, margin: float) -> Piece:
+    times = piece.span.start + np.arange(piece.signals.shape[1]) / piece.rate - delays[:, None]
+    inside = (times >= box.start - margin) & (times <= max(box.end, box.start + POINT) + margin)
+    return piece._replace(signals=piece.signals * inside)
 
 
 def _onset(piece: Piece, picks: Picks) -> float:

@@ -7,9 +7,10 @@ from itertools import pairwise
 
 import numpy as np
 
+from micmap.errors import listing
 from micmap.formats.atomic import write_text
 from micmap.formats.cells import Heading, Table, read_table, table_text
-from micmap.formats.names import listing, match_names
+from micmap.formats.names import match_names
 from micmap.formats.numerals import SECONDS, is_number, is_word
 from micmap.formats.text import Warn
 from micmap.records import AnyPath, Array, Arrivals

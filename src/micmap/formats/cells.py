@@ -18,10 +18,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from micmap.errors import InputError
+from micmap.errors import InputError, listing
 from micmap.formats import numerals
 from micmap.formats.layout import COMMENT, Row, find_layout
-from micmap.formats.names import listing, tidy
+from micmap.formats.names import tidy
 from micmap.formats.numerals import Units
 from micmap.formats.text import Warn, ignore, read_text
 from micmap.records import AnyPath, Array

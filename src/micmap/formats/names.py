@@ -15,7 +15,6 @@ AUDIO_SUFFIXES = LOSSLESS_SUFFIXES | {
     *(".mp3", ".ogg", ".oga", ".opus", ".m4a", ".aac", ".wma", ".amr", ".wv"),
     *(".mp4", ".mov", ".3gp", ".webm"),
 }
-LISTED_NAMES = 12  # A message names this many, and counts the rest.
 
 
 def tidy(name: str) -> str:
@@ -50,9 +49,3 @@ def match_names(names: Sequence[str], known: Sequence[str]) -> dict[str, int]:
 def _loose(name: str) -> str:
     path = PureWindowsPath(folded := tidy(name).casefold())  # It takes both kinds of slash.
     return path.stem if path.suffix in AUDIO_SUFFIXES else folded
-
-
-def listing(names: Sequence[str]) -> str:
-    """Names for a one-line message."""
-    rest = len(names) - LISTED_NAMES
-    return ", ".join(names[:LISTED_NAMES]) + (f" and {rest} more" if rest > 0 else "")

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from micmap.errors import listing
 from micmap.formats.atomic import write_text
 from micmap.formats.cells import Table, read_table, table_text
-from micmap.formats.names import listing
 from micmap.formats.numerals import METRES, is_number, is_word
 from micmap.formats.text import Warn
 from micmap.records import AnyPath, Array, Distance, Positions

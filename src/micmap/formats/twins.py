@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from micmap.errors import listing
 from micmap.formats.decoding import blocks
-from micmap.formats.names import listing
 from micmap.formats.text import Warn
 from micmap.records import Recording
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from micmap.errors import InputError
-from micmap.formats.names import listing, match_names
+from micmap.errors import InputError, listing
+from micmap.formats.names import match_names
 from micmap.formats.text import Warn
 from micmap.formats.truth import Clocks, KnownScene, read_truth
 from micmap.geometry import aligned_errors, procrustes

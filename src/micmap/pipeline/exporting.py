@@ -6,11 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from micmap.errors import InputError, require_choice
+from micmap.errors import InputError, listing, require_choice
 from micmap.formats.atomic import refuse_overwrite, write_text
 from micmap.formats.audio import refuse_audio_name
 from micmap.formats.exports import MicArray, acoular_xml, hark_xml, odas_config
-from micmap.formats.names import listing
 from micmap.formats.results import CALIBRATION_FILE, result_file
 from micmap.pipeline.saving import CALIBRATION_FILES, open_calibration
 from micmap.records import AnyPath, Calibration

@@ -10,8 +10,7 @@ import numpy as np
 from micmap.audio.clocks import Clock
 from micmap.audio.devices import gather
 from micmap.audio.front_end import PICKERS, Hearing, hear
-from micmap.errors import InputError, require_choice
-from micmap.formats.names import listing
+from micmap.errors import InputError, listing, require_choice
 from micmap.formats.tables import read_events
 from micmap.pipeline.inputs import AudioInput, Opened, is_path, open_audio
 from micmap.records import AnyPath, Arrivals, Event, Progress, no_progress

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from micmap.formats.names import listing
+from micmap.errors import listing
 from micmap.geometry import distances
 from micmap.records import Array, Calibration, Locations
 

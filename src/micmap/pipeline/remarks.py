@@ -9,7 +9,7 @@ import numpy as np
 
 from micmap.audio.clocks import clocks_of
 from micmap.audio.front_end import Hearing
-from micmap.formats.names import listing
+from micmap.errors import listing
 from micmap.records import Array, Calibration
 
 SHORTEST_LAPSE = 5  # Events; echoes spoil fewer in a row.

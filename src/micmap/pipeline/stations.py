@@ -12,8 +12,8 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from micmap.errors import InputError
-from micmap.formats.names import listing, match_names
+from micmap.errors import InputError, listing
+from micmap.formats.names import match_names
 from micmap.formats.results import load_calibration, result_file
 from micmap.formats.tables import read_positions
 from micmap.pipeline.inputs import Opened, is_path

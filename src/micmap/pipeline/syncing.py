@@ -12,10 +12,10 @@ import numpy as np
 from micmap.audio.clocks import Clock, clocks_of
 from micmap.audio.parallel import parallel_map
 from micmap.audio.resampling import on_reference
-from micmap.errors import InputError
+from micmap.errors import InputError, listing
 from micmap.formats.atomic import refuse_overwrite, require_writable
 from micmap.formats.audio import audio_files, write_multichannel
-from micmap.formats.names import AUDIO_SUFFIXES, listing
+from micmap.formats.names import AUDIO_SUFFIXES
 from micmap.formats.results import result_file
 from micmap.pipeline.inputs import AudioInput, Opened, open_audio
 from micmap.pipeline.saving import open_calibration

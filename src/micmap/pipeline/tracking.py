@@ -7,10 +7,10 @@ from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 
-from micmap.errors import InputError
+from micmap.errors import InputError, listing
 from micmap.formats import tracks
 from micmap.formats.atomic import refuse_overwrite, replace_files, require_writable
-from micmap.formats.names import listing, match_names
+from micmap.formats.names import match_names
 from micmap.formats.text import Warn
 from micmap.records import AnyPath, Progress, no_progress
 from micmap.tracking import Echoes, Track, track_target

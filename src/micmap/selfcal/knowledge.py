@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from micmap.errors import InputError
+from micmap.errors import InputError, listing
 from micmap.geometry import RigidMotion
 from micmap.records import Array, Distance, Positions
 from micmap.selfcal.model import Ties, principal_axes
@@ -21,11 +21,6 @@ class Knowledge(NamedTuple):
     ties: Ties
     to_world: RigidMotion  # From the frame of the ties' anchors to the user's.
     warnings: list[str]
-
-
-def listing(names: Sequence[object]) -> str:
-    shown = ", ".join(str(name) for name in names[:NAMES_SHOWN])
-    return shown + (f" and {len(names) - NAMES_SHOWN} more" if len(names) > NAMES_SHOWN else "")
 
 
 def span(points: Array) -> int:

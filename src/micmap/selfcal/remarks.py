@@ -7,10 +7,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from micmap.errors import listing
 from micmap.records import Calibration
 from micmap.selfcal.finishing import Disagreement
 from micmap.selfcal.fitting import Fit
-from micmap.selfcal.knowledge import listing, span
+from micmap.selfcal.knowledge import span
 from micmap.selfcal.model import Problem
 from micmap.selfcal.scrutiny import Support
 from micmap.selfcal.verdict import length

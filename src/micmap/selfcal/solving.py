@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from micmap.errors import InputError, require_choice
+from micmap.errors import InputError, require_choice, require_seed
 from micmap.geometry import resolve_speed
 from micmap.records import Arrivals, Calibration, Distance, Positions, Progress, no_progress
 from micmap.selfcal import remarks, verdict
@@ -46,13 +46,9 @@ def solve(
     """
     require_choice("method", method, METHODS)
     require_choice("drift", drift, DRIFT_CHOICES)
-    if not isinstance(seed, int | np.integer) or seed < 0:
-        raise InputError(f"seed must be a whole number from 0, not {seed!r}")
-    speed, names, rng = (
-        resolve_speed(speed_of_sound),
-        arrivals.mic_names,
-        np.random.default_rng(seed),
-    )
+    require_seed(seed)
+    speed, names = resolve_speed(speed_of_sound), arrivals.mic_names
+    rng = np.random.default_rng(seed)
     known = gather(names, anchors, distances, planar, fit_speed_of_sound)
     if method == "ono" and (planar or known.ties or drift == "on" or start is not None):
         raise InputError("the method ono takes no plane, anchors, distances, drift or start")
@@ -87,11 +83,14 @@ def solve(
     support = Support(fit)
     result = describe(support, arrivals, timeline, known.to_world)
     reasons = verdict.doubts(support, solution.rivals(support), solution.confirmed, names)
+    if not reasons:
+        reasons += verdict.loose_frame(support, anchors_doubted=solution.disagreement is not None)
     warnings = [*known.warnings, *remarks.left_out(problem, fit, names)]
     warnings += remarks.jump_warnings(result)
     if solution.disagreement and (worst := solution.disagreement.metres.max()) > remarks.TAPE_ERROR:
         complaints = reasons if worst > ELSEWHERE * support.diameter else warnings
-        complaints.append(remarks.tie_complaint(solution.disagreement, names))
+        complaints.insert(0, remarks.tie_complaint(solution.disagreement, names))
+    reasons += verdict.implausible_speed(result.speed_of_sound, speed)
     return replace(
         result,
         verdict="weak" if reasons else "good",

@@ -79,5 +79,5 @@ def _require_enough(problem: Problem, usable: Array) -> None:
     raise InputError(
         f"{cause}: {count} microphones need at least {least} events that all of them heard "
         f"({2 * events_for(problem, AMPLE_SPARE)} or more work well); there are "
-        f"{np.count_nonzero(problem.weights)} arrivals of {events} events"
+        f"{np.count_nonzero(problem.weights)} arrivals of {events} event{'s' * (events != 1)}"
     )

@@ -7,9 +7,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from micmap.errors import listing
 from micmap.records import Array
 from micmap.selfcal.fitting import Fit
-from micmap.selfcal.knowledge import listing, span
+from micmap.selfcal.knowledge import span
 from micmap.selfcal.model import SOURCE_UNKNOWNS, Problem, principal_axes
 from micmap.selfcal.scrutiny import Rival, Support
 from micmap.selfcal.table import AMPLE_SPARE
@@ -25,6 +26,8 @@ THIN = 0.04  # Of a layout's length; in a thinner one, mirrored points hide in t
 BLURRED = 0.1  # Diameters of uncertainty in the typical source; see `_margin`.
 FAR_FIELD = 2.5  # Diameters from the array to the typical source
 NARROW = 0.2  # m of spread; below this a poor fit is blamed on the layout, not on the noise.
+SPEED_RANGE = 0.04  # Of the speed of sound; from 20 °C, that is air from -3 to 44 °C.
+SPLIT = 0.35  # Share of a microphone's arrivals, beyond the usual, that may be another truth.
 ALL_OVER = "all over the room, some near the floor and some overhead"
 
 
@@ -61,6 +64,7 @@ def doubts(
     imprecision = list(_imprecision(support, mic_names))
     unsure = bool(imprecision or rivals)
     reasons = [*_scarcity(support), *_layout(support, unsure), *_misfit(support), *imprecision]
+    reasons += _contested(support.fit, mic_names)
     if rivals:
         shifts = max(rivals, key=lambda rival: rival.lead).shifts
         moved = [mic_names[k] for k in np.flatnonzero(shifts > shifts.max() / 2)]
@@ -189,6 +193,18 @@ def _misfit(support: Support) -> Iterator[str]:
         )
 
 
+def _contested(fit: Fit, mic_names: list[str]) -> Iterator[str]:
+    """A microphone that was moved fits one part of its arrivals as well as another."""
+    offered = np.count_nonzero(fit.placed.weights, axis=0)
+    rejected = (offered - fit.used.sum(axis=0)) / np.maximum(offered, 1)
+    usual = np.median(rejected[fit.kept.live_mics])
+    for mic in np.flatnonzero(fit.kept.live_mics & (rejected > usual + SPLIT)):
+        yield (
+            f"{rejected[mic]:.0%} of the arrivals at {mic_names[mic]} do not fit, far more than at "
+            "the others. Check that it stood still, uncovered, and recorded without a pause."
+        )
+
+
 def _sameness(problem: Problem) -> str:
     return (
         f"The delays change by only {length(problem.spread)} from event to event: the sounds came "
@@ -215,10 +231,25 @@ def _imprecision(support: Support, mic_names: list[str]) -> Iterator[str]:
             f"The position of {listing(names)} is uncertain by up to {length(std.max())}. "
             "Add about 6 claps around there, at different heights."
         )
-    elif span(fit.kept.live_ties.anchors) >= 2:
-        turned = support.mic_std(aligned=False).mean()
-        if margin * turned > MEAN_STD_LIMIT * size:
-            yield (
-                f"The anchors fix the frame poorly: in it, positions are uncertain by "
-                f"{length(turned)}. Use anchors that lie further apart."
-            )
+
+
+def loose_frame(support: Support, anchors_doubted: bool) -> Iterator[str]:
+    """Anchors that the sound contradicts have less weight, which loosens the frame too."""
+    if span(support.fit.kept.live_ties.anchors) < 2:
+        return
+    turned = support.mic_std(aligned=False).mean()
+    if _margin(support) * turned > MEAN_STD_LIMIT * support.diameter:
+        advice = "Measure them again" if anchors_doubted else "Use anchors that lie further apart"
+        yield (
+            "The anchors fix the frame poorly: in it, positions are uncertain by "
+            f"{length(turned)}. {advice}."
+        )
+
+
+def implausible_speed(fitted: float, given: float) -> Iterator[str]:
+    """A wrong length fits as well as a right one, and shows only in the speed."""
+    if abs(fitted / given - 1) > SPEED_RANGE:
+        yield (
+            f"The known lengths need a speed of sound of {fitted:.0f} m/s, far from {given:.0f}. "
+            "Check them and their unit; if they are right, give that speed."
+        )
