@@ -90,7 +90,7 @@ def _main_font(size: int) -> Font:
     if package and package.origin:
         with suppress(OSError):
             file = Path(package.origin).parent / "mpl-data/fonts/ttf/DejaVuSans.ttf"
-            return ImageFont.truetype(file, ZOOM * size)
+            return ImageFont.truetype(str(file), ZOOM * size)
     return ImageFont.load_default(ZOOM * size)
 
 
