@@ -60,6 +60,19 @@ def test_a_device_from_another_room_is_left_out(stranger):
     assert next(iter(clocks.values())) == Clock()
 
 
+def test_speech_in_a_hall_is_aligned_although_paths_differ_by_30_m():
+    simulation = micmap.simulate(
+        {
+            "room": {"size": [35, 22, 9], "rt60": 1.5},
+            "devices": {"count": 6},
+            "sources": {"count": 12, "sound": "speech", "duration": 2},
+        }
+    )
+    clocks = align_devices(simulation.recordings)
+    assert len(clocks) == 6 and worst_error(clocks, true_clocks(simulation)) < 0.08
+    assert not any(clock.jumps for clock in clocks.values())
+
+
 def test_lost_samples_are_followed():
     clocks = align_devices(rendered("phones").recordings)
     truth = true_clocks(rendered("phones"))["dev04"]
@@ -74,11 +87,9 @@ def test_an_hour_of_drift_is_followed():
     def onsets(clock):
         values = np.zeros((round(3700 / FRAME), 8), np.float32)
         values[(clock.reading(times + rng.uniform(0, 0.02, len(times))) / FRAME).astype(int)] = 4
-        return envelopes.features(values, 0.048)
+        return values
 
-    ours, theirs = onsets(Clock()), onsets(truth)
-    found = envelopes.follow(
-        ours, theirs, envelopes.candidate_clocks(ours, theirs, 0.048)[0], 0.048
-    )
+    pairing = envelopes.Pairing.of(onsets(Clock()), onsets(truth), 0.048)
+    found = pairing.follow(pairing.candidates[0])
     assert not found.jumps
     assert np.abs(found.reading(times) - truth.reading(times)).max() < COARSE

@@ -8,16 +8,15 @@ from functools import partial
 
 import numpy as np
 
-from micmap.audio import envelopes
 from micmap.audio.clocks import Clock
 from micmap.audio.correlation import Spectra
+from micmap.audio.envelopes import Pairing
 from micmap.audio.parallel import parallel_map
 from micmap.audio.survey import Survey
 from micmap.audio.whitening import read_piece
 from micmap.records import Array, Event, Progress, no_progress
 
-INDOOR_BLUR = 0.048  # s by which sources in a room or hall move a device's onsets.
-OUTDOOR_BLUR = 0.2  # s; tried when too few devices agree at the indoor figure.
+BLURS = (0.048, 0.11, 0.24)  # s by which a source's place moves onsets: in a room, hall or field.
 ALIKE = 0.5  # Correlation of onsets that unrelated recordings do not reach.
 UNLIKE = 0.22  # ... and that related ones pass even when they share a tenth of their sounds.
 PROBES = 12  # Sounds whose waveforms are compared to choose among lags.
@@ -32,19 +31,17 @@ def align(
 
     `reach` is the longest acoustic delay between two devices, if that is known.
     """
-    blurs = (INDOOR_BLUR, OUTDOOR_BLUR) if reach is None else (max(INDOOR_BLUR, reach / 2),)
-    group: dict[int, Clock] = {}
-    for blur in blurs:
-        group = max(group, _largest_group(surveys, blur, progress), key=len)
-        if len(group) == len(surveys):
-            break
+    blurs = BLURS if reach is None else (BLURS[0], max(BLURS[1], reach / 2))
+    group = _largest_group(surveys, blurs, progress)
     reference = min(group)
     clocks = {k: clock.against(group[reference]) for k, clock in group.items()}
     clocks[reference] = Clock()
     return [clocks.get(k) for k in range(len(surveys))]
 
 
-def _largest_group(surveys: Sequence[Survey], blur: float, progress: Progress) -> dict[int, Clock]:
+def _largest_group(
+    surveys: Sequence[Survey], blurs: Sequence[float], progress: Progress
+) -> dict[int, Clock]:
     """Grow groups from the device that heard most, which may itself be the stranger."""
     remaining = sorted(range(len(surveys)), key=lambda k: -surveys[k].onsets.sum(dtype=float))
     best: dict[int, Clock] = {}
@@ -56,7 +53,7 @@ def _largest_group(surveys: Sequence[Survey], blur: float, progress: Progress) -
             member = min(members)
             tried.add(member)
             found = parallel_map(
-                partial(_match, surveys[member], blur=blur),
+                partial(_match, surveys[member], blurs=blurs),
                 [surveys[k] for k in remaining],
                 "Aligning the devices",
                 progress,
@@ -76,27 +73,23 @@ def _best_placed(group: dict[int, Clock], surveys: Sequence[Survey], hub: int) -
     return {hub, min(spans, key=lambda k: spans[k][0]), max(spans, key=lambda k: spans[k][1])}
 
 
-def _match(reference: Survey, device: Survey, blur: float) -> Clock | None:
-    """Onsets decide where they are clear; waveforms where they are even or faint."""
-    ours, theirs = (envelopes.features(each.onsets, blur) for each in (reference, device))
-    candidates = envelopes.candidate_clocks(ours, theirs, blur)
-    if not candidates:
-        return None
-    best = envelopes.follow(ours, theirs, candidates[0], blur)
-    likeness = envelopes.likeness(ours, theirs, best)
-    if likeness < UNLIKE:
-        return None
-    if likeness > ALIKE and len(candidates) == 1:
-        return best
-
-    def confirmed(clock: Clock) -> bool:
-        moments = envelopes.shared_onsets(ours, theirs, clock, PROBES)
-        return _same_sounds(reference, device, clock, moments, blur)
-
-    chosen = next(filter(confirmed, candidates), None)
-    if chosen is None and likeness > ALIKE:  # A loudspeaker's repeats all sound the same.
-        chosen = envelopes.most_complete(ours, theirs, candidates, blur)
-    return chosen and envelopes.follow(ours, theirs, chosen, blur)
+def _match(reference: Survey, device: Survey, blurs: Sequence[float]) -> Clock | None:
+    """Onsets decide where they are clear at some blur; waveforms where they are even or faint."""
+    views = []
+    for blur in blurs:
+        view = Pairing.of(reference.onsets, device.onsets, blur)
+        if view.likeness > ALIKE and len(view.candidates) == 1:
+            return view.follow(view.candidates[0])
+        views.append(view)
+        if view.likeness > ALIKE:
+            break
+    for view in (view for view in views if view.likeness > UNLIKE):
+        for clock in view.candidates:
+            if _same_sounds(reference, device, clock, view.shared_onsets(clock, PROBES), view.blur):
+                return view.follow(clock)
+    if views[0].likeness > ALIKE:  # A loudspeaker's repeats all sound the same.
+        return views[0].follow(views[0].most_complete())
+    return None
 
 
 def _same_sounds(
@@ -107,7 +100,7 @@ def _same_sounds(
     if count < LINE_UP:
         return False
     pair = [_one_channel(reference), _one_channel(device)]
-    margin = blur + INDOOR_BLUR
+    margin = blur + BLURS[0]
     pieces = [read_piece(Event(t - margin, t + margin), pair, [Clock(), clock]) for t in moments]
     length = min(piece.signals.shape[1] for piece in pieces)
     signals = np.vstack([piece.signals[:, :length] for piece in pieces])

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from functools import reduce
+from dataclasses import dataclass
+from functools import cached_property, reduce
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -19,7 +20,7 @@ MAX_CANDIDATES = 24
 COUNTED = 0.25  # Share of the strongest onset that counts as a sound, ...
 MOST_COUNTED = 2000  # ... for at most so many.
 FULL_DETAIL = 150.0  # s; longer recordings are searched at a coarser step, then followed finely.
-FLICKER = 1.0  # Squared features that mere noise adds up to; one clap gives about forty.
+FLICKER = 0.05  # Squared features times the blur that mere noise adds up to; a clap gives about 2.
 BLOCK = 32  # Frames that share one lag while following; about half a second.
 LONGEST_JUMP = 2.0  # s
 WIDEST_SCATTER = 0.35  # s
@@ -27,14 +28,71 @@ JUMP_COST = 2.5  # Typical sounds that a jump must explain to be believed.
 LOYALTY = 0.8  # Discount on other lags, or even claps would slip by a whole period.
 
 
-def features(onsets: Array, blur: float) -> Array:
+@dataclass(frozen=True, eq=False)
+class Pairing:
+    """Two devices' features at one blur, and the clocks that might relate them, best first."""
+
+    reference: Array
+    device: Array
+    blur: float
+    candidates: list[Clock]
+
+    @classmethod
+    def of(cls, reference_onsets: Array, device_onsets: Array, blur: float) -> Pairing:
+        ours, theirs = _features(reference_onsets, blur), _features(device_onsets, blur)
+        return cls(ours, theirs, blur, _candidate_clocks(ours, theirs, blur))
+
+    def follow(self, clock: Clock) -> Clock:
+        """Refine a candidate's drift and offset, and add the jumps that the onsets show."""
+        if clock == self.candidates[0]:
+            return self._best
+        return _follow(self.reference, self.device, clock, self.blur)
+
+    @cached_property
+    def _best(self) -> Clock:
+        return _follow(self.reference, self.device, self.candidates[0], self.blur)
+
+    @cached_property
+    def likeness(self) -> float:
+        """The correlation coefficient under the best clock, over the time that both recorded."""
+        if not self.candidates:
+            return 0.0
+        theirs = _on_reference(self.device, self._best, len(self.reference), STEP)
+        ours = self.reference * theirs.any(axis=1, keepdims=True)
+        # Against the whole of the quieter one too, or two lone sounds at the ends would match.
+        whole = min(np.sum(self.reference**2), np.sum(self.device**2))
+        scale = max(math.sqrt(np.sum(ours**2) * np.sum(theirs**2)), whole / 2, FLICKER / self.blur)
+        return float(np.sum(ours * theirs) / scale)
+
+    def shared_onsets(self, clock: Clock, most: int) -> Array:
+        """Reference times at which both have an onset, strongest first."""
+        theirs = _on_reference(self.device, clock, len(self.reference), STEP)
+        both = np.sum(np.maximum(self.reference, 0) * np.maximum(theirs, 0), axis=1)
+        return STEP * (np.array(_separated_peaks(both, BLOCK // 2, COUNTED**2 / 2, most)) + 1)
+
+    def most_complete(self) -> Clock:
+        """The first candidate that pairs up the most sounds, whatever their strength."""
+        ours, theirs = (
+            STEP * np.sort(_separated_peaks(values.sum(axis=1), BLOCK // 2, COUNTED, MOST_COUNTED))
+            for values in (self.reference, self.device)
+        )
+
+        def paired(clock: Clock) -> int:
+            expected, slack = clock.reading(ours), 2 * self.blur
+            first, last = (np.searchsorted(theirs, expected + side) for side in (-slack, slack))
+            return int(np.sum(last > first))
+
+        return max(self.candidates, key=paired)
+
+
+def _features(onsets: Array, blur: float) -> Array:
     """Onsets smoothed over `blur` seconds, less their mean over a much longer time."""
     width = 2 * round(blur / STEP / 2 - 0.01) + 1
     pooled = _pool(onsets.astype(np.float32), round(STEP / FRAME))
     return _box(pooled, width) - _box(pooled, 12 * width + 1)
 
 
-def candidate_clocks(reference: Array, device: Array, blur: float) -> list[Clock]:
+def _candidate_clocks(reference: Array, device: Array, blur: float) -> list[Clock]:
     """The offsets, each with its best drift, that score near the best; best first."""
     overlap = STEP * min(len(reference), len(device))
     if overlap == 0:
@@ -54,14 +112,13 @@ def candidate_clocks(reference: Array, device: Array, blur: float) -> list[Clock
     # A wrong drift moves a true peak by up to the drift over the whole overlap.
     apart = round((3 * blur + np.ptp(drifts) * PPM * overlap / 2) / step) + 1
     clocks = []
-    for lag in separated_peaks(score, apart, RIVAL, MAX_CANDIDATES):
+    for lag in _separated_peaks(score, apart, RIVAL, MAX_CANDIDATES):
         drift = drifts[scores[:, lag].argmax()]
         clocks.append(Clock((lag - len(ours)) * step * (1 + PPM * drift), drift))
     return clocks
 
 
-def follow(reference: Array, device: Array, clock: Clock, blur: float) -> Clock:
-    """Refine a candidate's drift and offset, and add the jumps that the onsets show."""
+def _follow(reference: Array, device: Array, clock: Clock, blur: float) -> Clock:
     lags = round(LONGEST_JUMP / STEP)
     blocks = -(-len(reference) // BLOCK)
     ours = np.pad(reference, ((0, blocks * BLOCK - len(reference)), (0, 0)))
@@ -96,39 +153,7 @@ def follow(reference: Array, device: Array, clock: Clock, blur: float) -> Clock:
     return Clock(float(offset), float(clock.drift_ppm + extra), tuple(jumps))
 
 
-def likeness(reference: Array, device: Array, clock: Clock) -> float:
-    """The correlation coefficient over the time that both recorded."""
-    theirs = _on_reference(device, clock, len(reference), STEP)
-    ours = reference * theirs.any(axis=1, keepdims=True)
-    # Against the whole of the quieter one too, or two lone sounds at the ends would match.
-    whole = min(np.sum(reference**2), np.sum(device**2))
-    scale = max(math.sqrt(np.sum(ours**2) * np.sum(theirs**2)), whole / 2, FLICKER)
-    return float(np.sum(ours * theirs) / scale)
-
-
-def shared_onsets(reference: Array, device: Array, clock: Clock, most: int) -> Array:
-    """Reference times at which both have an onset, strongest first."""
-    theirs = _on_reference(device, clock, len(reference), STEP)
-    both = np.sum(np.maximum(reference, 0) * np.maximum(theirs, 0), axis=1)
-    return STEP * (np.array(separated_peaks(both, BLOCK // 2, COUNTED**2 / 2, most)) + 1)
-
-
-def most_complete(reference: Array, device: Array, clocks: list[Clock], blur: float) -> Clock:
-    """The first clock that pairs up the most sounds, counted without regard to their strength."""
-    ours, theirs = (
-        STEP * np.sort(separated_peaks(values.sum(axis=1), BLOCK // 2, COUNTED, MOST_COUNTED))
-        for values in (reference, device)
-    )
-
-    def paired(clock: Clock) -> int:
-        expected = clock.reading(ours)
-        first, last = (np.searchsorted(theirs, expected + side * 2 * blur) for side in (-1, 1))
-        return int(np.sum(last > first))
-
-    return max(clocks, key=paired)
-
-
-def separated_peaks(values: Array, apart: int, share: float, most: int) -> list[int]:
+def _separated_peaks(values: Array, apart: int, share: float, most: int) -> list[int]:
     """Indices of the highest values, `apart` from each other and above `share` of the first."""
     values, floor = values.copy(), max(share * values.max(), 0)
     peaks: list[int] = []
