@@ -92,7 +92,7 @@ def review(hearing: Hearing, opened: Opened, events: Events | None) -> None:
             f"{source}: nothing is heard in any event; times are seconds into the first file"
         )
     if unheard.any():
-        rows = listing([str(row + 1) for row in np.flatnonzero(unheard)])
+        rows = listing(list(np.flatnonzero(unheard) + 1))
         opened.warnings.append(f"{source}: nothing is heard in event {rows}")
 
 

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 import numpy as np
 
-from micmap.audio.clocks import clocks_of
+from micmap.audio.clocks import Clock, clocks_of
 from micmap.audio.front_end import Hearing
 from micmap.geometry import distances
 from micmap.pipeline.listening import with_columns
@@ -29,12 +29,12 @@ def second_pass(
         return first
     devices = hearing.listener.devices
     columns = [first.mic_names.index(name) for name in devices.mic_names]
-    clocks = [clocks_of(first).get(each.recording.name) for each in devices.surveys]
-    drifts = np.array([clock.drift_ppm if clock else 0.0 for clock in clocks])
+    clocks = clocks_of(first)
+    drifts = np.array([clocks.get(e.recording.name, Clock()).drift_ppm for e in devices.surveys])
     if not drifts.any():  # Keep what the audio itself showed: few events cannot show it.
         drifts = hearing.listener.drifts_ppm
 
-    measured = np.where(first.used, first.arrivals.times, expected_arrivals(first))
+    measured = np.where(first.used, first.arrivals.times, _expected_arrivals(first, clocks))
     trust = first.used * first.arrivals.weights
     tolerance = np.clip(TOLERANCE * first.diagnostics["noise_m"], *TOLERANCE_LIMITS)
     guided = hearing.again(
@@ -53,11 +53,10 @@ def second_pass(
     )
 
 
-def expected_arrivals(result: Calibration) -> Array:
+def _expected_arrivals(result: Calibration, clocks: Mapping[str, Clock]) -> Array:
     """`(events, microphones)` arrivals that the result predicts, on the microphones' clocks."""
     paths = distances(result.source_positions, result.mic_positions)
     times = result.emission_times[:, None] + paths / result.speed_of_sound
-    clocks = clocks_of(result)
     for column, name in zip(times.T, result.mic_names, strict=True):
         clock = clocks.get(device_of(name))
         column[:] = clock.reading(column) if clock else np.nan

@@ -14,7 +14,6 @@ from micmap.selfcal.model import Ties, principal_axes
 
 FLAT_SHARE = 0.02  # Of their length; points thinner than this count as flat, or as a line.
 ENOUGH_ANCHORS = 3  # With this many, other rows are taken for stations that did not record.
-NAMES_SHOWN = 8  # Keeps a message to one line.
 
 
 class Knowledge(NamedTuple):
