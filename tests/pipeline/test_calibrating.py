@@ -4,8 +4,6 @@ from rendered import calibrated, changed, error_mm, hiss, rendered, with_device
 
 import micmap
 from micmap import InputError
-from micmap.findings import Finding
-from micmap.pipeline import second_pass
 
 
 @pytest.mark.parametrize("scene", ["claps", "speech", "phones"])
@@ -77,25 +75,6 @@ def test_a_lapse_is_named_and_a_contradiction_is_never_good(moved):
     assert any(
         text.startswith("dev03") and f"from {cut / 16000 + 0.2:.0f} s" in text for text in said
     )
-
-
-def test_the_second_pass_recovers_arrivals_that_noise_hid():
-    simulation = micmap.simulate({"noise": {"snr_db": 0}}, seed=1)
-    first = micmap.calibrate(micmap.find_arrivals(simulation.recordings))
-    second = micmap.calibrate(simulation.recordings)
-    assert second.used.sum() > first.used.sum()
-    assert error_mm(second, simulation) < 8
-
-
-def test_guided_picks_cannot_raise_the_verdict(monkeypatch):
-    guided = second_pass.second_pass
-
-    def doubting(first, *others):
-        return guided(first.with_findings([Finding("x", "weak", "", "A doubt.")]), *others)
-
-    monkeypatch.setattr(second_pass, "second_pass", doubting)
-    result = micmap.calibrate(rendered("claps").recordings)
-    assert (result.verdict, result.reasons) == ("weak", ["A doubt."])
 
 
 def test_given_events_replace_detection_and_keep_their_order():

@@ -2,17 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import partial
-
-import numpy as np
 
 from micmap.audio.delays import pickers
 from micmap.audio.delays.pickers import Row
 from micmap.audio.delays.probing import LONGEST_DELAY, probe_array
 from micmap.audio.delays.reader import Reader
 from micmap.audio.detect import merging, pieces
-from micmap.audio.detect.association import WITNESSES
 from micmap.audio.detect.sounds import Detector, Sound
 from micmap.audio.devices import Devices
 from micmap.audio.measurement import Measurement
@@ -63,11 +60,14 @@ def measure(
     pause = pieces.BREATH if every_event else merging.LONGEST_GAP
     sounds = merging.merged(reader, detector, sounds, max_delay, pause, drifting, progress)
     measured = _measure(reader, picker, max_delay, progress, sounds)
+    unclear: list[Sound] = []
     if events is None:
-        findings += _unmeasured(detector, measured)
+        unclear = [sound for sound, row in measured if not row.convincing]
         measured = [(sound, row) for sound, row in measured if row.convincing]
         measured.sort(key=lambda pair: pair[0].spans[0].start)
-    return Measurement(reader, measured, findings)
+    faint = _faint(detector, unclear, [sound.extent for sound, _ in measured])
+    lost = [sound.extent for sound in unclear if detector.is_loud(sound)]
+    return Measurement(reader, measured, max_delay, reader.drifts_ppm, faint, lost, findings)
 
 
 def _detect(
@@ -104,19 +104,9 @@ def _measure(
     return list(zip(sounds, parallel_map(row, sounds, "Measuring delays", progress), strict=True))
 
 
-def _unmeasured(detector: Detector, measured: list[tuple[Sound, Row]]) -> Iterator[Finding]:
-    """Count the loud sounds that were lost, apart from the fringes of those that were kept."""
-    kept = np.array([sound.extent[:2] for sound, row in measured if row.convincing])
-    starts, ends = kept.reshape(-1, 2).T
-    lost = [
-        sound.extent for sound, row in measured if not row.convincing and detector.is_loud(sound)
-    ]
-    gap = pieces.BREATH
-    lost = [e for e in lost if not ((starts < e.end + gap) & (ends > e.start - gap)).any()]
-    if lost:
-        count = len(pieces.bursts(sorted(lost)))
-        text = (
-            f"{count} loud sound{'s' * (count > 1)} left out: fewer than {WITNESSES} microphones "
-            "heard a sharp start or a common waveform; make sharper sounds, nearer to all of them"
-        )
-        yield Finding("sounds-unclear", "warning", "", text)
+def _faint(detector: Detector, unclear: list[Sound], timed: list[Event]) -> list[Sound]:
+    """Their pieces have no fingerprints to join them by, so those within a phrase are joined."""
+    spans = sorted(span for sound in unclear if not sound.impulsive for span in sound.spans)
+    spans = pieces.apart_from(spans, timed)
+    phrases = pieces.bursts(spans, merging.LONGEST_GAP / 2)
+    return [detector.sustained([spans[k] for k in phrase]) for phrase in phrases]

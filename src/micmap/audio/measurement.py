@@ -7,8 +7,10 @@ from functools import cached_property
 
 import numpy as np
 
-from micmap.audio.delays.pickers import Row, correlation_near, first_breaks_near
+from micmap.audio.delays.pickers import Row, by_steering, correlation_near, first_breaks_near
 from micmap.audio.delays.reader import Reader
+from micmap.audio.delays.steering import FittedArray
+from micmap.audio.detect import pieces
 from micmap.audio.detect.association import WITNESSES
 from micmap.audio.detect.sounds import Sound
 from micmap.audio.devices import Devices
@@ -23,11 +25,27 @@ SHOWN = (0.05, 0.5)  # s of audio to show before an event's first arrival, and a
 
 @dataclass(frozen=True, eq=False)
 class Measurement:
-    """`findings` tell of the sounds that were left out."""
+    """`faint` are the sustained sounds that could not be timed, and `lost` the extents of all loud
+    ones that could not. `drifts_ppm` are the devices' drifts as they were taken to be."""
 
     reader: Reader
     measured: list[tuple[Sound, Row]]
-    findings: list[Finding]
+    max_delay: float
+    drifts_ppm: Array
+    faint: list[Sound]
+    lost: list[Event]
+    notes: list[Finding]
+
+    @property
+    def findings(self) -> list[Finding]:
+        """What was left out."""
+        if not (count := len(pieces.bursts(sorted(pieces.apart_from(self.lost, self.events))))):
+            return self.notes
+        text = (
+            f"{count} loud sound{'s' * (count > 1)} left out: fewer than {WITNESSES} microphones "
+            "heard a sharp start or a common waveform; make sharper sounds, nearer to all of them"
+        )
+        return [*self.notes, Finding("sounds-unclear", "warning", "", text)]
 
     @property
     def devices(self) -> Devices:
@@ -49,6 +67,33 @@ class Measurement:
         times, weights, alternatives, direct_db = tables.swapaxes(0, 1).copy()
         return Arrivals(times, names, weights, alternatives, direct_db)
 
+    def steered(
+        self, unplaced: Array, array: FittedArray, progress: Progress = no_progress
+    ) -> tuple[Measurement, Array]:
+        """Seek the faint sounds, and the sustained events of a mask, all over the room.
+
+        Also returns, for each event of the result, its present index, or -1 if it was found so.
+        """
+        sounds = [sound for sound, _ in self.measured] + self.faint
+        sought = [
+            k
+            for k, (sound, row) in enumerate(self.measured)
+            if unplaced[k] and not (sound.impulsive or row.by_onsets)
+        ]
+        sought += range(len(self.measured), len(sounds))
+
+        def measure(event: int) -> Row:
+            return by_steering(self.reader, sounds[event], array, self.max_delay)
+
+        rows = dict(enumerate(row for _, row in self.measured))
+        steered = parallel_map(measure, sought, "Seeking faint sounds", progress)
+        found = {k: row for k, row in zip(sought, steered, strict=True) if row.convincing}
+        rows |= found
+        order = sorted(rows, key=lambda k: sounds[k].extent.start) if self.faint else list(rows)
+        measured = [(sounds[k], rows[k]) for k in order]
+        present = np.array([-1 if k in found else k for k in order])
+        return replace(self, measured=measured, faint=[]), present
+
     def again(
         self,
         expected: Array,
@@ -64,7 +109,7 @@ class Measurement:
         """
         lengths = np.array([event.end - event.start for event in self.events])
         lengths *= [not sound.impulsive for sound, _ in self.measured]
-        smeared = PPM * np.ptp(drifts_ppm - self.reader.drifts_ppm) * lengths > NEGLIGIBLE_SMEAR
+        smeared = PPM * np.ptp(drifts_ppm - self.drifts_ppm) * lengths > NEGLIGIBLE_SMEAR
         lacking = (np.isfinite(expected) & (trust == 0)).any(axis=1)
         self.reader.learn_drifts(drifts_ppm)
 
@@ -74,9 +119,9 @@ class Measurement:
                 new = first_breaks_near(self.reader, sound, expected[event])
             else:
                 new = correlation_near(self.reader, sound, expected[event], trust[event], tolerance)
-            if not sound.impulsive:
+            if not (sound.impulsive or row.by_onsets):
                 return new
-            # Drift smears no impulse, so only the gaps are filled, and no surer than the rest.
+            # Drift smears no onset, so only the gaps are filled, and no surer than the rest.
             kept = trust[event] > 0
             shift = np.median(np.nan_to_num(new.times - expected[event])[kept])
             near_enough = ~kept & (np.abs(new.times - shift - expected[event]) < tolerance)

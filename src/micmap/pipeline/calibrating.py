@@ -153,7 +153,9 @@ def _from_audio(
     solve = partial(_solve, opened, options, files)
     result, measurement = solve(listening.arrivals), listening.measurement
     if listening.picker != "gcc-phat":
-        result = second_pass(result, measurement, solve, listening.progress)
+        result, measurement = second_pass(result, measurement, solve, listening.progress)
+        outdated = listening.measurement.findings
+        opened.findings = [f for f in opened.findings if f not in outdated] + measurement.findings
     # The front end has already said why a device has no arrivals.
     left_out = set(opened.mic_names) - set(measurement.arrivals.mic_names)
     result = result.with_findings(each for each in result.findings if each.subject not in left_out)

@@ -71,6 +71,7 @@ class Problem:
     jumps: tuple[Array, ...] = ()  # For each, a mask of its device's arrivals from then on.
     detours: Array | float = 0.0  # m; what has been taken out of the ranges as known delays
     detour_variances: Array | float = 0.0  # And what that has added to the inverse weights.
+    direct_db: Array | None = None  # As in `Arrivals`.
     planar: bool = False
     constraints: Constraints = field(default_factory=Constraints)
     mic_names: list[str] = field(default_factory=list)  # Of the whole table.
@@ -210,6 +211,7 @@ class Problem:
             devices=self.devices[mics],
             times=self.times[events][:, mics],
             jumps=(),
+            direct_db=None,
             constraints=replace(known, anchored=number[known.anchored], pairs=number[known.pairs]),
         )
 

@@ -15,6 +15,7 @@ from micmap.selfcal.cross_check import cross_check
 from micmap.selfcal.evidence import NOISE_FLOOR, STRONG_EVIDENCE, Candidate, local_loss, weigh
 from micmap.selfcal.jumps import with_jumps, without_small_jumps
 from micmap.selfcal.late.floor import with_floor_echo
+from micmap.selfcal.late.shade import shaded
 from micmap.selfcal.late.shadows import with_shadows
 from micmap.selfcal.model import Problem
 from micmap.selfcal.outliers import GATE, Fit, polish, refit
@@ -34,8 +35,7 @@ def best_weighted(problem: Problem, found: Candidate) -> Fit | None:
         return polish(problem, found.state, found.noise)
     loss = local_loss(problem, found.state, found.noise)
 
-    def trial(power: float) -> tuple[float, Problem, Candidate]:
-        option = tempered(problem, power)
+    def trial(option: Problem) -> tuple[float, Problem, Candidate]:
         fitted = weigh(option, refine(option, found.state, loss, 5))
         # The unknowns go to the heaviest arrivals, so their close fit is no credit to the weights.
         leverages = Fit(option, fitted.state, option.heard, fitted.noise).leverages[option.heard]
@@ -45,7 +45,10 @@ def best_weighted(problem: Problem, found: Candidate) -> Fit | None:
             fitted,
         )
 
-    _, option, fitted = max(map(trial, (0.0, 0.5, 1.0)), key=lambda outcome: outcome[0])
+    options = [tempered(problem, power) for power in (0.0, 0.5, 1.0)]
+    if problem.direct_db is not None:
+        options.append(shaded(problem, found.state))
+    _, option, fitted = max(map(trial, options), key=lambda outcome: outcome[0])
     return polish(option, fitted.state, fitted.noise)
 
 
@@ -78,12 +81,12 @@ def with_late_groups(fit: Fit) -> tuple[Fit, list[Finding]]:
     """Allow for the groups of arrivals that a surface or an obstacle delays together."""
     if fit.evidence < STRONG_EVIDENCE or fit.noise <= NOISE_FLOOR:
         return fit, []
-    (echoing, echoes), (shaded, shadows) = with_floor_echo(fit), with_shadows(fit)
+    (echoing, echoes), (shadowed, shadows) = with_floor_echo(fit), with_shadows(fit)
     if echoes:  # Shadows can mimic it.
         both, others = with_shadows(echoing)
-        if shaded.or_better(both) is both:
+        if shadowed.or_better(both) is both:
             return both, echoes + others
-    return shaded, shadows
+    return shadowed, shadows
 
 
 def with_best_clocks(fit: Fit, degrees: range, rng: np.random.Generator) -> Fit:

@@ -109,6 +109,7 @@ def pose(
     weights = np.where(heard, arrivals.weights / np.median(arrivals.weights[heard]), 0.0)
     times, names = timeline.times(ranges), arrivals.mic_names
     problem = replace(problem, ranges=ranges, weights=weights, times=times, mic_names=names)
+    problem = replace(problem, direct_db=arrivals.direct_db)
     if constraints.fit_speed and not problem.live_constraints.equations(problem.mic_dimensions):
         raise InputError(
             "fitting the speed of sound needs known lengths between working microphones"

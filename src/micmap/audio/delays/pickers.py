@@ -8,11 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from micmap.audio.band import USUAL_BAND
-from micmap.audio.delays.direct_path import Picks, pick_direct_path, pick_near
+from micmap.audio.delays.direct_level import direct_levels
+from micmap.audio.delays.direct_path import CLEAR, Picks, pick_direct_path, pick_near
 from micmap.audio.delays.first_break import HEAD, SLACK, band_pass, cut, first_breaks
 from micmap.audio.delays.neighbours import sharpened
 from micmap.audio.delays.plain_gcc import gcc_phat
 from micmap.audio.delays.reader import Reader
+from micmap.audio.delays.steering import FittedArray, loudest_delays
 from micmap.audio.delays.whitening import Piece, band_of
 from micmap.audio.detect.association import WITNESSES
 from micmap.audio.detect.sounds import CROWDED, Sound
@@ -21,6 +23,7 @@ from micmap.records import Array, Event
 AUDIBLE = 4.5  # Clarity that the highest peak of mere noise seldom reaches.
 GUIDED_AUDIBLE = 3.0  # The same within a few centimetres of a prediction.
 CONVINCING = 6.0  # Clarity that a coincidence among all microphones seldom reaches.
+GUIDED_CONVINCING = 4.0  # The same for one whose delays must fit a place.
 ONE_WAVEFORM = 0.29  # Coherence; recorded claps stay below it, and clicks in a room pass it.
 SAME_FEATURE = 6e-5  # s; correlation peaks this close to the first breaks found the direct sound.
 ONSET_WEIGHT = 0.04  # Of a first break: it scatters five times as far as a correlation peak.
@@ -60,7 +63,9 @@ def by_evidence(reader: Reader, sound: Sound, max_delay: float) -> Row:
     agree = len(lags) > WITNESSES and scatter < SAME_FEATURE * roughness
     if coherence < ONE_WAVEFORM and not agree:
         return _outdoors(breaks, max_delay)
-    return _checked(row, breaks._replace(times=breaks.times + np.median(lags)))
+    row = _checked(row, breaks._replace(times=breaks.times + np.median(lags)))
+    rate = max(reader.highest_rate, ONSET_RATE)
+    return row._replace(direct_db=direct_levels(reader, row.times - np.median(lags), rate))
 
 
 def by_first_breaks(reader: Reader, sound: Sound) -> Row:
@@ -135,6 +140,21 @@ def correlation_near(
     return _row(reader, sound.spans, onset, picks, GUIDED_AUDIBLE)
 
 
+def by_steering(reader: Reader, sound: Sound, array: FittedArray, max_delay: float) -> Row:
+    """The arrivals near those of the place from which the sound most likely came."""
+    offsets, speeds = reader.lines(sound.spans)
+    # The fit has a reference clock of its own; any fitted microphone links the two.
+    mic, clock = next((mic, clock) for mic, clock in enumerate(array.clocks) if clock)
+    moment = clock.reference_time(offsets[mic] + speeds[mic] * sound.extent.start)
+    readings = np.array([each.reading(moment) if each else np.nan for each in array.clocks])
+    spectra = reader.spectra([reader.piece(span) for span in sound.spans], max_delay)
+    times = loudest_delays(spectra, array, (readings - offsets) / speeds - moment) + moment
+    trust = np.isfinite(times) * 1.0
+    row = correlation_near(reader, sound, offsets + speeds * times, trust, array.tolerance)
+    clear = np.sum(row.weights > (GUIDED_CONVINCING / CLEAR) ** 2)
+    return row._replace(convincing=bool(clear >= max(WITNESSES + 2, trust.sum() / 2)))
+
+
 def first_breaks_near(reader: Reader, sound: Sound, expected: Array) -> Row:
     """The breaks in windows that are too short for an earlier knock or a later echo."""
     return _first_breaks(reader, sound, expected - 4 * HEAD, 6 * HEAD)
@@ -175,7 +195,6 @@ def _checked(row: Row, breaks: Row) -> Row:
         times=np.where(better, onsets, row.times),
         weights=np.where(better, breaks.weights, row.weights),
         alternatives=np.where(better, row.times, row.alternatives),
-        direct_db=breaks.direct_db,
     )
 
 

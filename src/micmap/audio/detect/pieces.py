@@ -109,6 +109,12 @@ def thin_out(activity: Activity, pieces: list[Event], events: int, seconds: floa
     return [pieces[k] for chosen in best_spread(activity, spans, count) for k in runs[chosen]]
 
 
+def apart_from(spans: Sequence[Event], others: Sequence[Event]) -> list[Event]:
+    """The spans that are no fringe of any of the others."""
+    starts, ends = np.reshape([other[:2] for other in others], (-1, 2)).T
+    return [e for e in spans if not ((starts < e.end + BREATH) & (ends > e.start - BREATH)).any()]
+
+
 def bursts(
     spans: Sequence[Event], gap: float = BREATH, longest: float = LONGEST_BURST
 ) -> list[list[int]]:

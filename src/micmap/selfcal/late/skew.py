@@ -18,6 +18,7 @@ from micmap.geometry import directions
 from micmap.records import Array, Arrivals
 from micmap.selfcal.bundle import Bundle, gauss_newton_step
 from micmap.selfcal.covariance import Linearised
+from micmap.selfcal.late.shade import shade_db
 from micmap.selfcal.outliers import GATE, HEAVY_TAILS, Fit
 
 NARROWER = 0.7  # Of the plain fit's noise; a core that is no narrower than this gains nothing.
@@ -118,12 +119,7 @@ def _audible_signs(fit: Fit, arrivals: Arrivals) -> Iterator[Array]:
     heard = fit.placed.heard
     doubts = -np.log(np.where(heard, arrivals.weights, 1.0))
     yield np.clip(doubts - masked_median(doubts, heard, axis=1)[:, None], 0, 2)
-    if arrivals.direct_db is not None:
-        known = heard & np.isfinite(arrivals.direct_db)
-        levels = np.where(known, arrivals.direct_db, 0) + 20 * np.log10(fit.state.separations()[1])
-        for axis in (1, 0, 1, 0):  # Less what the sound and the microphone explain.
-            levels = levels - np.expand_dims(masked_median(levels, known, axis), axis)
-        yield np.clip(-levels * known / 3, -1, 2)
+    yield np.clip(shade_db(fit.placed, fit.state) / 3, -1, 2)
 
 
 class _Neighbours:

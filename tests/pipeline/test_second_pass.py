@@ -1,0 +1,71 @@
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+from rendered import error_mm, rendered
+
+import micmap
+from micmap.audio.devices import gather
+from micmap.audio.front_end import measure
+from micmap.findings import Finding
+from micmap.geometry import procrustes
+from micmap.pipeline import second_pass
+from micmap.records import no_progress
+from micmap.selfcal import solve
+
+DOUBT = Finding("x", "weak", "", "A doubt.")
+
+
+@cache
+def beside_a_fan():
+    talker = {"sound": "speech", "emitter": "talker", "duration": 1.2, "count": 22}
+    scene = {"sources": talker, "interferers": [{"sound": "fan", "level_db": -10}]}
+    simulation = micmap.simulate(scene, seed=3)
+    measurement = measure(gather(simulation.recordings))
+    return simulation, measurement, solve(measurement.arrivals)
+
+
+def test_arrivals_that_noise_hid_are_recovered():
+    simulation = micmap.simulate({"noise": {"snr_db": 0}}, seed=1)
+    first = micmap.calibrate(micmap.find_arrivals(simulation.recordings))
+    second = micmap.calibrate(simulation.recordings)
+    assert second.used.sum() > first.used.sum()
+    assert error_mm(second, simulation) < 8
+
+
+def test_sentences_that_a_fan_drowned_are_found_where_they_were_spoken():
+    simulation, measurement, first = beside_a_fan()
+    second, steered = second_pass.second_pass(first, measurement, solve, no_progress)
+    assert len(second.emission_times) == len(steered.events) >= len(first.emission_times) + 2
+    assert (np.diff([event.start for event in steered.events]) > 0).all()
+    assert error_mm(second, simulation) < min(20, error_mm(first, simulation))
+    truth, placed = simulation.truth, np.isfinite(second.emission_times)
+    spoken = np.searchsorted(truth.emission_times - 0.2, second.emission_times[placed]) - 1
+    to_truth = procrustes(second.mic_positions, truth.mic_positions)
+    misses = to_truth.apply(second.source_positions[placed]) - truth.source_positions[spoken]
+    assert np.mean(np.linalg.norm(misses, axis=1) < 0.3) > 0.85
+
+
+def test_a_new_search_settles_a_doubt_about_speech():
+    _, measurement, first = beside_a_fan()
+    second, _ = second_pass.second_pass(
+        first.with_findings([DOUBT]), measurement, solve, no_progress
+    )
+    assert second.verdict == "good"
+
+
+def test_a_wrong_geometry_finds_no_peaks_to_confirm_it():
+    simulation, measurement, first = beside_a_fan()
+    mics, used = first.mic_positions.copy(), first.used.copy()
+    mics[:2] += [[0.6, 0, -0.5], [0, -0.8, 0.4]]
+    used[:, :2] = False
+    wrong = replace(first, mic_positions=mics, used=used).with_findings([DOUBT])
+    second, _ = second_pass.second_pass(wrong, measurement, solve, no_progress)
+    assert error_mm(second, simulation) < 50
+
+
+def test_guided_picks_of_impulses_cannot_raise_the_verdict():
+    measurement = measure(gather(rendered("claps").recordings))
+    first = solve(measurement.arrivals).with_findings([DOUBT])
+    second, _ = second_pass.second_pass(first, measurement, solve, no_progress)
+    assert (second.verdict, second.reasons) == ("weak", ["A doubt."])
