@@ -44,6 +44,13 @@ class Survey:
     def best_for(self, rate: float) -> Recording:
         return self.resampled if self.resampled and rate == self.resampled.rate else self.recording
 
+    def without_onsets(self, start: float, end: float) -> Survey:
+        """As if no sound began between these readings of the device's clock."""
+        onsets = self.onsets.copy()
+        onsets[max(round(start / FRAME), 0) : max(round(end / FRAME), 0)] = 0
+        peaks = [own[(own["time"] < start) | (own["time"] > end)] for own in self.peaks]
+        return replace(self, onsets=onsets, peaks=peaks)
+
     def with_channels(self, channels: list[int]) -> Survey:
         return replace(
             self,

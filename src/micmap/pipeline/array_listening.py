@@ -97,7 +97,7 @@ class ArrayListening:
         from micmap.pipeline.path_locating import locate_walk
 
         (surveys, findings), points = self._surveyed, stations.coordinates / speed
-        aligned, still = partial(self._clocks, points), partial(self.arrivals, points)
+        aligned, still = partial(self._clocks, points), lambda _: self.arrivals(points)
         clocks = self.known_clocks is not None, self.drifting
         listening = WalkListening(
             self.opened, surveys, signal, motion, aligned, still, *clocks, self.progress

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -22,6 +22,9 @@ from micmap.pipeline.marked_events import on_reference_clock, read_marked_events
 from micmap.pipeline.walking import MOTIONS, WalkListening, walk_arrivals
 from micmap.records import AnyPath, Array, Arrivals, Event, Progress, Recording, no_progress
 from micmap.threads import one_blas_thread
+
+if TYPE_CHECKING:
+    from micmap.audio.moving.front_end import Walk
 
 Events = AnyPath | Sequence[Sequence[float | None]]
 """A file, or rows of `(start, end)` or `(start, end, low, high)`."""
@@ -92,12 +95,13 @@ class Listening:
             self.progress,
         )
 
-    def _still_arrivals(self) -> Arrivals:
+    def _still_arrivals(self, walk: Walk | None) -> Arrivals:
         """Nothing is reported, as a walk may yet speak for the devices."""
-        measurement = (
-            self._unreviewed if self._unreviewed.measured else self.measurement
-        )  # Which refuses.
-        return with_columns(measurement.arrivals, self.opened.mic_names)
+        if walk is None:
+            return with_columns(self._unreviewed.arrivals, self.opened.mic_names)
+        beside = replace(self.devices, surveys=list(map(walk.passed_over, self.devices.surveys)))
+        found = measure(beside, picker=self.picker, drifting=self.drifting, progress=self.progress)
+        return with_columns(found.arrivals, self.opened.mic_names)
 
     def report(self) -> None:
         """Pass on the survey's findings, if the later stages did not run to do so."""

@@ -26,7 +26,8 @@ class WalkListening:
     """Looking for a walk, as `calibrate`, `locate` and `arrivals` all do.
 
     `aligned` gives the devices' clocks by their onsets, or the true ones if they are `exact`.
-    `still_arrivals` runs the front end for still sounds. Either is called only if needed.
+    `still_arrivals` runs the front end for the still sounds beside a walk. Either is called only
+    if needed.
     """
 
     opened: Opened
@@ -34,7 +35,7 @@ class WalkListening:
     signal: AnyPath | Recording | None
     motion: str
     aligned: Callable[[], Sequence[Clock | None]]
-    still_arrivals: Callable[[], Arrivals]
+    still_arrivals: Callable[[Walk | None], Arrivals]
     exact: bool
     drifting: bool
     progress: Progress
@@ -78,7 +79,7 @@ class WalkListening:
     def still_sounds(self, walk: Walk | None = None) -> Arrivals | None:
         """Those beside a walk, or all; None if there are none."""
         try:
-            return self.still_arrivals() if walk is None or walk.has_still_sounds else None
+            return self.still_arrivals(walk) if walk is None or walk.has_still_sounds else None
         except InputError:
             return None
 

@@ -101,7 +101,7 @@ def pose(
     )
     heard = (arrivals.weights > 0) & np.isfinite(arrivals.times)
     problem = Problem(zeros, 1.0 * heard, devices, zeros, planar=planar, constraints=constraints)
-    heard = _usable(problem)
+    heard = usable(problem)
     _require_enough(problem, heard)
 
     timeline = Timeline.of(arrivals.times, heard, devices, speed)
@@ -129,7 +129,7 @@ def pose(
     return replace(problem, spread=rough_trend(problem).spread), timeline
 
 
-def _usable(problem: Problem) -> Array:
+def usable(problem: Problem) -> Array:
     """The arrivals of the points that have more of them than unknowns."""
     heard = problem.weights > 0
     while True:
@@ -147,8 +147,8 @@ def events_for(problem: Problem, spare: int) -> int:
     return max(least, int(problem.mic_unknowns[problem.live_mics].max()) + 1)
 
 
-def _require_enough(problem: Problem, usable: Array) -> None:
-    if usable.any() and problem.only(usable).redundancy > 0:
+def _require_enough(problem: Problem, kept: Array) -> None:
+    if kept.any() and problem.only(kept).redundancy > 0:
         return
     count, events = int(problem.live_mics.sum()), int(problem.live_events.sum())
     if count <= SOURCE_UNKNOWNS:

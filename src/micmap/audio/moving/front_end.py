@@ -52,6 +52,15 @@ class Walk:
     findings: list[Finding]
     has_still_sounds: bool = False
 
+    def passed_over(self, survey: Survey) -> Survey:
+        """A device's survey with only the sounds beside the walks."""
+        for name, clock in zip(self.heard.mic_names, self.heard.clocks, strict=True):
+            if name == survey.recording.mic_names[0]:
+                for walk in np.unique(self.walks):
+                    times = self.first.times[self.walks == walk]
+                    survey = survey.without_onsets(*clock.reading(times[[0, -1]]))
+        return survey
+
     def with_columns(self, mic_names: list[str]) -> Walk:
         """The walk with these microphones; those that it lacks are silent."""
         own, heard = self.heard.mic_names, self.heard

@@ -78,8 +78,8 @@ def probe(
         walking = (moving >= np.minimum(2, list(map(len, found)))) & (2 * moving >= staying)
         return Motion((starts[walking] + EXCERPT / 2).tolist(), bool((staying > moving).any()))
 
-    # One pair at a time is enough for most still sounds.
-    quick = np.ravel(list(parallel_map(lambda start: speeds(start, 2), list(starts))))
+    # Three microphones are enough for most still sounds; two may be neighbours, and see no move.
+    quick = np.ravel(list(parallel_map(lambda start: speeds(start, 3), list(starts))))
     if np.sum(quick < WALKING / 3) > len(quick) / 2 and not np.any(quick > WALKING):
         return Motion([], True)
     motion = judge(starts)
@@ -133,7 +133,7 @@ def walk_numbers(found: Delays, sure: bool) -> Array:
     moving = lasting if sure else moving
     if moving.sum() < 2 * SHORTEST_WALK:
         return walks
-    close = moving & (np.diff(found.times[rows]) < EXCERPT / 3)
+    close = lasting & (np.diff(found.times[rows]) < EXCERPT / 3)
     for run in np.split(steps, np.flatnonzero(np.diff(found.times[rows[steps]]) > LONGEST_GAP) + 1):
         # A walk may be a small part of a long run, such as a lecture.
         densest = np.convolve(moving[run], np.ones(3 * SHORTEST_WALK)).max()

@@ -15,10 +15,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from micmap.clocks import PPM
-from micmap.errors import InputError
 from micmap.geometry import aligned_errors, diameter, principal_axes
-from micmap.records import Array, Arrivals, Progress, no_progress
+from micmap.records import Array, Progress, no_progress
+from micmap.selfcal import model
 from micmap.selfcal.constraints import Constraints
 from micmap.selfcal.path.bundle import ROUGH_NOISE, Bundle, Fit, ranked, settle
 from micmap.selfcal.path.model import Problem, State
@@ -33,7 +32,9 @@ from micmap.selfcal.path.placing import (
 )
 from micmap.selfcal.path.sides import is_flat
 from micmap.selfcal.path.tetrahedra import tetrahedra
-from micmap.selfcal.solving import solve
+from micmap.selfcal.search.multistart import Search
+from micmap.selfcal.search.trend import rough_trend
+from micmap.selfcal.table import usable
 
 FEW_MICS = 5  # With no more, a fourth dimension takes up all the redundancy.
 MOST_STARTS = 12
@@ -73,10 +74,12 @@ def search(problem: Problem, rng: np.random.Generator, progress: Progress = no_p
                 break
             candidates += [_repaired(small, each, rng) for each in _from_tetrahedra(small, rng)]
     thorough = bool(candidates)  # Those came from many starts of their own.
-    most = MOST_STARTS if problem.known_emission else AGREEING + 1
+    most = MOST_STARTS if problem.known_emission else MOST_STARTS // 2
     for tried in range(1, most + 1):
         progress("Searching for the layout", tried - 1, most)
-        state, sure = (None, False) if problem.known_emission else _from_separate_events(small, rng)
+        state, sure = None, False
+        if not problem.known_emission:
+            state, sure = _from_separate_events(small, 1 + tried, rng)
         if state is None:
             kept = np.arange(len(mics)) != (_jumpiest(small) if tried % 2 == 0 else -1)
             kept |= len(mics) <= FEW_MICS
@@ -100,28 +103,31 @@ def search(problem: Problem, rng: np.random.Generator, progress: Progress = no_p
     return Found(whole[0], tried, thorough or sum(same) > 1, whole[1:])
 
 
-def _from_separate_events(problem: Problem, rng: np.random.Generator) -> tuple[State | None, bool]:
+def _from_separate_events(
+    problem: Problem, rounds: int, rng: np.random.Generator
+) -> tuple[State | None, bool]:
     """A start from the search for still sounds, and whether that search is sure of it."""
-    times = problem.times[:, None] + problem.ranges / problem.speed
-    names = [f"{device}:{mic}" for mic, device in enumerate(problem.devices)]
-    try:
-        found = solve(
-            Arrivals(np.where(problem.weights > 0, times, np.nan), names, problem.weights),
-            speed_of_sound=problem.speed,
-            drift="auto" if problem.drifting else "off",
-            planar=problem.planar,
-            seed=int(rng.integers(2**31)),
-        )
-    except InputError:
+    heard = problem.weights > 0
+    events = model.Problem(
+        problem.ranges,
+        heard * np.sqrt(problem.weights / np.median(problem.weights[heard])),
+        problem.devices,
+        problem.phases[:, None] + 0 * problem.ranges,
+        degree=int(problem.drifting),
+        drift_prior=problem.drift_prior,
+        planar=problem.planar,
+    )
+    events = events.only(usable(events))
+    if not events.heard.any() or events.redundancy < 1:
         return None, False
-    placed, (middle, half_span) = np.isfinite(found.mic_positions[:, 0]), problem.period
-    if placed.sum() < 5:
-        return None, False
-    rates = PPM * found.clock_drifts_ppm
-    clocks = problem.speed * np.c_[found.clock_offsets + rates * middle, rates * half_span]
-    parts = found.mic_positions, clocks, found.source_positions, 0 * problem.times, np.ones(())
-    state = place_path(problem.only(placed), State(*map(np.nan_to_num, parts)), ROUGH_NOISE, rng)
-    return place_mics(problem, state, ~placed, ROUGH_NOISE, rng), found.verdict == "good"
+    separate = Search(replace(events, spread=rough_trend(events).spread), False, rng)
+    separate.run(rounds, no_progress)
+    found, placed = separate.grown(separate.best).state, events.live_mics
+    clocks = np.pad(found.clocks, ((0, 0), (0, 1)))[:, :2]
+    state = State(found.mics, clocks, found.sources, found.emissions, np.ones(()))
+    state = place_path(problem.only(placed), state, ROUGH_NOISE, rng)
+    sure = separate.confirmed and separate.convincing
+    return place_mics(problem, state, ~placed, ROUGH_NOISE, rng), sure
 
 
 def _from_tetrahedra(problem: Problem, rng: np.random.Generator) -> Iterator[State]:
