@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -135,23 +135,31 @@ def _from_audio(
     options: dict[str, Any],
     files: Mapping[str, object],
 ) -> Calibration:
-    from micmap.pipeline.device_faults import with_device_faults, with_waveforms
-    from micmap.pipeline.second_pass import second_pass
-
-    opened = listening.opened
-    method = options["method"]
+    """A sound whose path cannot be followed may yet do as a series of still ones."""
+    opened, method = listening.opened, options["method"]
     forced = method != "auto" and motion == "auto" and signal is None
     with _naming(files):
         walks = listening.for_walks(signal, "still" if forced else motion)
-        if walk := walks.walk():
-            if method != "auto":
-                raise InputError(f"{opened.label}: holds a walk, and --method is for still sounds")
-            listening.report()
-            own = {key: options[key] for key in options.keys() - {"method", "progress"}}
-            return solve_walk(walks, walk, **own)
+        if not (walk := walks.walk()):
+            return _from_still_sounds(listening, partial(_solve, opened, options, files))
+        own = {key: options[key] for key in options.keys() - {"progress"}}
+        result = solve_walk(walks, walk, **own)
+    if result.verdict == "failed" and motion == "auto" and walk.played is None:
+        before = list(opened.findings)
+        with suppress(InputError):
+            still = _from_still_sounds(listening, partial(_solve, opened, options, files))
+            if still.verdict != "failed":
+                return still
+        opened.findings = before
+    listening.report()
+    return result
 
-    solve = partial(_solve, opened, options, files)
-    result, measurement = solve(listening.arrivals), listening.measurement
+
+def _from_still_sounds(listening: Listening, solve: Callable[..., Calibration]) -> Calibration:
+    from micmap.pipeline.device_faults import with_device_faults, with_waveforms
+    from micmap.pipeline.second_pass import second_pass
+
+    opened, result, measurement = listening.opened, solve(listening.arrivals), listening.measurement
     if listening.picker != "gcc-phat":
         result, measurement = second_pass(result, measurement, solve, listening.progress)
         outdated = listening.measurement.findings

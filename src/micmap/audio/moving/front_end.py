@@ -148,6 +148,8 @@ def hear_motion(
     motion = probe(members, rough, excerpt_starts(start, end, onsets), search)
     if len(onsets) > 2:  # More than a machine's start and stop.
         motion = motion._replace(steady=False)
+    elif motion.steady and not motion.times:  # There is nothing else to go by, so listen fully.
+        motion = motion._replace(times=[(start + end) / 2])
     if not (motion.times or sure):
         return motion
     if not sure:

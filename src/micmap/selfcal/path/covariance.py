@@ -19,6 +19,7 @@ from micmap.records import Array
 from micmap.selfcal.covariance import LEAST_INFORMATION, Bound, rigid_moves
 from micmap.selfcal.path.bundle import Bundle, Fit
 from micmap.selfcal.path.model import Problem, State
+from micmap.selfcal.path.perturbation import AMPLE
 
 UNSEEN = 0.001  # m along each axis; no loudspeaker or microphone is a point to within less.
 STRETCHES = 10  # Of the walk, each left out in turn: several seconds, as long as a shadow lasts.
@@ -39,7 +40,7 @@ class Uncertainty:
         if systematic:
             # What is the same all along the walk shows in no residual; take the noise for its size.
             unseen = bundle.free[:, bundle.free[: 3 * self.count].any(axis=0)]
-            columns += [_jackknife(fit), max(fit.noise, UNSEEN) * unseen]
+            columns += [_jackknife(fit), *_without_each_mic(fit), max(fit.noise, UNSEEN) * unseen]
         self.factor = np.hstack(columns)
 
     def _moved(self, points: Array, factor: Array) -> Array:
@@ -100,6 +101,23 @@ def _jackknife(fit: Fit) -> Array:
             mics = procrustes(mics[problem.live_mics], state.mics[problem.live_mics]).apply(mics)
         moves.append(np.r_[mics.T.ravel(), found.clocks.T.ravel(), found.speed_scale])
     return (moves - np.mean(moves, axis=0)).T * np.sqrt(1 - 1 / STRETCHES)
+
+
+def _without_each_mic(fit: Fit) -> list[Array]:
+    """How the others move when one is left out. Among few, one that hears an echo bends all."""
+    problem, state, live = fit.problem, fit.state, fit.problem.live_mics
+    if not 1 < live.sum() - problem.point_unknowns.min() < AMPLE:
+        return []
+    moves = []
+    for mic in np.flatnonzero(live):
+        others = live & (np.arange(len(live)) != mic)
+        found = replace(fit.bundle, problem=problem.only(others)).refine(state, 4, damping=1e-6)
+        mics = found.mics
+        if not problem.constraints.anchored.size and not problem.planar:
+            mics = procrustes(mics[others], state.mics[others]).apply(mics)
+        move = (mics - state.mics) * others[:, None]
+        moves.append(np.r_[move.T.ravel(), 0 * state.clocks.ravel(), 0][:, None])
+    return moves
 
 
 def diagonal_blocks(root: Array, width: int) -> Array:

@@ -32,7 +32,7 @@ from micmap.selfcal.path.placing import (
 )
 from micmap.selfcal.path.sides import is_flat
 from micmap.selfcal.path.tetrahedra import tetrahedra
-from micmap.selfcal.search.multistart import Search
+from micmap.selfcal.search.multistart import MOST_ROUNDS, Search
 from micmap.selfcal.search.trend import rough_trend
 from micmap.selfcal.table import usable
 
@@ -74,12 +74,10 @@ def search(problem: Problem, rng: np.random.Generator, progress: Progress = no_p
                 break
             candidates += [_repaired(small, each, rng) for each in _from_tetrahedra(small, rng)]
     thorough = bool(candidates)  # Those came from many starts of their own.
-    most = MOST_STARTS if problem.known_emission else MOST_STARTS // 2
+    most = MOST_STARTS if problem.known_emission else AGREEING + 1
     for tried in range(1, most + 1):
         progress("Searching for the layout", tried - 1, most)
-        state, sure = None, False
-        if not problem.known_emission:
-            state, sure = _from_separate_events(small, 1 + tried, rng)
+        state, sure = (None, False) if problem.known_emission else _from_separate_events(small, rng)
         if state is None:
             kept = np.arange(len(mics)) != (_jumpiest(small) if tried % 2 == 0 else -1)
             kept |= len(mics) <= FEW_MICS
@@ -103,9 +101,7 @@ def search(problem: Problem, rng: np.random.Generator, progress: Progress = no_p
     return Found(whole[0], tried, thorough or sum(same) > 1, whole[1:])
 
 
-def _from_separate_events(
-    problem: Problem, rounds: int, rng: np.random.Generator
-) -> tuple[State | None, bool]:
+def _from_separate_events(problem: Problem, rng: np.random.Generator) -> tuple[State | None, bool]:
     """A start from the search for still sounds, and whether that search is sure of it."""
     heard = problem.weights > 0
     events = model.Problem(
@@ -121,12 +117,14 @@ def _from_separate_events(
     if not events.heard.any() or events.redundancy < 1:
         return None, False
     separate = Search(replace(events, spread=rough_trend(events).spread), False, rng)
-    separate.run(rounds, no_progress)
+    for rounds in range(1, MOST_ROUNDS + 1):  # The path's own repairs will deal with the echoes.
+        separate.run(rounds, no_progress)
+        if sure := separate.confirmed and separate.convincing:
+            break
     found, placed = separate.grown(separate.best).state, events.live_mics
     clocks = np.pad(found.clocks, ((0, 0), (0, 1)))[:, :2]
     state = State(found.mics, clocks, found.sources, found.emissions, np.ones(()))
     state = place_path(problem.only(placed), state, ROUGH_NOISE, rng)
-    sure = separate.confirmed and separate.convincing
     return place_mics(problem, state, ~placed, ROUGH_NOISE, rng), sure
 
 

@@ -161,7 +161,9 @@ def open_branches(branches: Array) -> Iterator[Finding]:
 def imprecision(fit: Fit, std: Array, mic_names: list[str]) -> Iterator[Finding]:
     live = fit.problem.live_mics
     size = diameter(fit.state.mics[live])
-    if (mean := std[live].mean()) > MEAN_STD_LIMIT * size:
+    # With only two microphones to spare, an unknown sound's path can absorb a lasting echo.
+    unchecked = not fit.problem.known_emission and live.sum() <= 6
+    if (mean := std[live].mean()) > MEAN_STD_LIMIT * size / (1 + unchecked):
         amount = "undetermined" if mean > size else f"uncertain by {length_text(mean)}"
         text = f"The positions are {amount} in an array {length_text(size)} wide."
         yield weak("walk-imprecise", f"{text} {HOW_TO_WALK} Pass within a metre of each.")
