@@ -15,6 +15,7 @@ from micmap.records import Array, Arrivals, Calibration, Progress, device_of
 
 TOLERANCE_LIMITS = (0.025, 0.15)  # m from its prediction within which a peak is sought.
 WELL_PLACED = 0.75  # Share of the microphones; an event that fewer agree on may lie elsewhere.
+FEW = 0.05  # Of the arrivals; so few new ones do not repay a second fit.
 MARGIN = 0.15  # Of the layout's size; how far outside it a lost sound is sought.
 
 
@@ -48,7 +49,7 @@ def second_pass(
     if first.verdict == "weak" and sustained.mean() > 0.5:
         # A wrong geometry predicts no correlation peaks, so a new search may settle its doubts.
         second = solve(guided)
-    elif sustained.any() or not np.array_equal(guided.times, first.arrivals.times, True):
+    elif (present < 0).any() or np.mean(guided.weights != first.arrivals.weights) > FEW:
         second = _resumed(start, solve(guided, start=start))
     else:
         second = first

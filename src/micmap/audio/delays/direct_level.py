@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from micmap.audio.delays.first_break import HEAD, band_pass, cut
+from micmap.audio.delays.first_break import HEAD, band_passed, cut
 from micmap.audio.delays.reader import Reader
 from micmap.records import Array
 
@@ -18,7 +18,7 @@ def direct_levels(reader: Reader, times: Array, rate: float) -> Array:
     Only what matches the other microphones counts, so echoes that follow closely add little.
     """
     windows, origins = reader.windows(times - 2 * HEAD, 3 * HEAD + TAIL[1])
-    signals = [band_pass(samples, own, rate, TREBLE, np.inf) for samples, own in windows]
+    signals = band_passed(windows, rate, TREBLE, np.inf)
     starts = rate * np.nan_to_num(times - origins - HEAD / 3)
     heads = cut(signals, starts, round(HEAD * rate))
     shapes = heads / (np.linalg.norm(heads, axis=1, keepdims=True) + 1e-30)

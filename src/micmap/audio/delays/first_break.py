@@ -31,6 +31,10 @@ SLACK = 0.0008  # s by which two microphones' change points may mark different f
 AGREEMENT = 0.00015  # s; a pick that the mean envelope moves by this much has half its weight.
 
 
+Window = tuple[Array, float]
+"""Samples, and their rate."""
+
+
 class Breaks(NamedTuple):
     """For each microphone: seconds into its window, or NaN, and a weight of up to 1.
 
@@ -52,10 +56,8 @@ class _Break(NamedTuple):
     contrast: float
 
 
-def first_breaks(
-    windows: Sequence[tuple[Array, float]], rate: float, band: tuple[float, float]
-) -> Breaks:
-    """Pick one event. Each window is samples and their rate; all are interpolated to `rate`."""
+def first_breaks(windows: Sequence[Window], rate: float, band: tuple[float, float]) -> Breaks:
+    """Pick one event. All windows are interpolated to `rate`."""
     head = round(HEAD * rate)
     found = [_best_break(samples, own_rate, rate, band) for samples, own_rate in windows]
     contrast = np.array([each.contrast for each in found])
@@ -98,13 +100,25 @@ def band_pass(
     samples: Array, own_rate: float, rate: float, low: float, high: float, sections: int = 1
 ) -> Array:
     """Second-order Butterworth filters, which are causal and so put nothing before the break."""
-    fade, response, length = _filter(len(samples), own_rate, rate, low, high, sections)
-    faded = (samples - samples[: round(HEAD * own_rate)].mean()) * fade
+    count = samples.shape[-1]
+    fade, response, length = _filter(count, own_rate, rate, low, high, sections)
+    faded = (samples - samples[..., : round(HEAD * own_rate)].mean(axis=-1, keepdims=True)) * fade
     signal = fft.irfft(fft.rfft(faded, 2 * len(response) - 2) * response, round(length))
-    if len(signal) != length:  # Undo the fraction of a sample that rounding cost.
-        steps = np.arange(len(signal))
-        signal = np.interp(steps * len(signal) / length, steps, signal)
-    return signal[: int(len(samples) * rate / own_rate)].astype(float)
+    steps = np.arange(int(count * rate / own_rate))
+    if round(length) == length:
+        return signal[..., : len(steps)].astype(float)
+    whole, part = np.divmod(steps * round(length) / length, 1)  # What rounding the length cost.
+    return (1 - part) * signal[..., whole.astype(int)] + part * signal[..., whole.astype(int) + 1]
+
+
+def band_passed(windows: Sequence[Window], rate: float, low: float, high: float) -> list[Array]:
+    """Each window at `rate`. Those of one rate are filtered together, which is faster."""
+    signals: dict[int, Array] = {}
+    for own_rate in {own_rate for _, own_rate in windows}:
+        mics = [mic for mic, window in enumerate(windows) if window[1] == own_rate]
+        together = band_pass(np.array([windows[mic][0] for mic in mics]), own_rate, rate, low, high)
+        signals |= dict(zip(mics, together, strict=True))
+    return [signals[mic] for mic in range(len(windows))]
 
 
 @lru_cache(64)

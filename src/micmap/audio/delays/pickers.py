@@ -10,7 +10,7 @@ import numpy as np
 from micmap.audio.band import USUAL_BAND
 from micmap.audio.delays.direct_level import direct_levels
 from micmap.audio.delays.direct_path import CLEAR, Picks, pick_direct_path, pick_near
-from micmap.audio.delays.first_break import HEAD, SLACK, band_pass, cut, first_breaks
+from micmap.audio.delays.first_break import HEAD, SLACK, band_passed, cut, first_breaks
 from micmap.audio.delays.neighbours import sharpened
 from micmap.audio.delays.plain_gcc import gcc_phat
 from micmap.audio.delays.reader import Reader
@@ -82,7 +82,7 @@ def bass_correlations(reader: Reader, sound: Sound) -> Array:
     row = by_first_breaks(reader, sound)
     starts = np.where(row.weights > ONSET_WEIGHT / 4, row.times - 2 * HEAD, np.nan)
     windows, origins = reader.windows(starts, 4 * HEAD)
-    signals = [band_pass(samples, rate, ONSET_RATE, *BASS) for samples, rate in windows]
+    signals = band_passed(windows, ONSET_RATE, *BASS)
     bass = cut(signals, np.full(len(origins), 2 * HEAD * ONSET_RATE), round(HEAD * ONSET_RATE))
     bass /= np.linalg.norm(bass, axis=1, keepdims=True) + 1e-30
     return bass @ bass.T * (1 - np.eye(len(bass)))
