@@ -131,6 +131,7 @@ def finish(
     fit = selection.best_weighted(problem, found)
     if fit is None:
         return Solution(None)
+    fit = selection.with_worst_events_afresh(fit, rng)
     fit = selection.with_strays(selection.with_best_clocks(fit, degrees, rng), rng)
     fit, delays = selection.with_late_groups(selection.freed_if_strained(fit, rng))
     fit, findings = selection.with_constraints(fit, known)

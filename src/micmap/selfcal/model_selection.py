@@ -9,6 +9,7 @@ import numpy as np
 from micmap.estimation.loss import fisher_ratio
 from micmap.findings import Finding, verdict_of
 from micmap.records import Array, Arrivals
+from micmap.selfcal.ambiguity import RIVAL_MARGIN
 from micmap.selfcal.bundle import Loss, refine
 from micmap.selfcal.constraints import Constraints
 from micmap.selfcal.cross_check import cross_check
@@ -18,7 +19,8 @@ from micmap.selfcal.late.floor import with_floor_echo
 from micmap.selfcal.late.shade import shaded
 from micmap.selfcal.late.shadows import with_shadows
 from micmap.selfcal.model import Problem
-from micmap.selfcal.outliers import GATE, Fit, polish, refit
+from micmap.selfcal.outliers import GATE, HEAVY_TAILS, Fit, polish, refit
+from micmap.selfcal.resection import resect_sources
 from micmap.selfcal.search.growing import grow
 from micmap.selfcal.search.starts import face_anchors
 from micmap.selfcal.table import AMPLE_REDUNDANCY, Timeline
@@ -50,6 +52,27 @@ def best_weighted(problem: Problem, found: Candidate) -> Fit | None:
         options.append(shaded(problem, found.state))
     _, option, fitted = max(map(trial, options), key=lambda outcome: outcome[0])
     return polish(option, fitted.state, fitted.noise)
+
+
+def with_worst_events_afresh(fit: Fit, rng: np.random.Generator) -> Fit:
+    """Refit without the events that fit worst, and place those again (least trimmed squares).
+
+    An echo that all capsules of a device pick is no outlier among them, and bends the layout.
+    """
+    problem = fit.problem
+    while fit.tails > HEAVY_TAILS:
+        costs = fit.loss.cauchy.costs(fit.residuals, fit.placed.weights).sum(axis=1)
+        rest = fit.placed.only(costs[:, None] < np.quantile(costs[fit.kept.live_events], 0.7))
+        if rest.redundancy < AMPLE_REDUNDANCY:
+            break
+        state = refine(rest, fit.state, fit.loss, 40)
+        if weigh(rest, state).noise > 0.8 * fit.noise:  # Trimming alone gains about a tenth.
+            break
+        better = refit(problem, resect_sources(problem, state, fit.loss, rng), rng)
+        if not better or better.overall_evidence < fit.overall_evidence + RIVAL_MARGIN:
+            break
+        fit = better
+    return fit
 
 
 def with_strays(fit: Fit, rng: np.random.Generator) -> Fit:
