@@ -132,7 +132,10 @@ def _with_wander(fit: Fit, degrees: range, rng: np.random.Generator) -> Fit:
         wide = Loss(0.05 * curved.spread, prior_radius=fit.loss.prior_radius)
         state = refine(curved, curved.adopt(fit.state, fit.problem), wide, 10)
         if (trial := refit(curved, state, rng)) and _needed_degree(trial, degrees) > 1:
-            fit = trial
+            # Wald's test is too eager where errors have heavy tails.
+            trial = with_least_degree(trial, degrees)
+            if trial.overall_evidence > fit.overall_evidence + RIVAL_MARGIN:
+                return trial
     return with_least_degree(fit, degrees)
 
 

@@ -15,6 +15,7 @@ from micmap.audio.survey import Survey
 from micmap.clocks import Clock
 from micmap.records import Array, Event
 
+BASS = 1000.0  # Hz; lower bands count for less, as echoes fill their broad correlation peaks.
 PAST_HOPS = 4  # A bin must rise above its peak over this many earlier hops.
 NOISE_MARGIN = 1.2  # ... and above this multiple of the noise, or a fan would be the source.
 PRECURSOR = 1e-4  # Share of a bin's peak; without noise, whitening would lift a filter's ringing.
@@ -83,7 +84,8 @@ def weight_onsets(signals: Array, noise: Array, bands: Array) -> Array:
     gain = np.maximum(level - masking, 0)
     gain /= level
     gain /= np.sqrt(level)
-    gain *= bands[:, None]
+    tilt = np.sqrt(np.minimum(np.arange(hop + 1, dtype=np.float32) / (2 * FRAME * BASS), 1))
+    gain *= (bands * tilt)[:, None]
     spectra *= gain
     return overlap_add(spectra, 2 * hop, hop)
 
