@@ -131,3 +131,14 @@ def test_a_machine_s_even_clicks_are_aligned_by_their_waveforms():
     ]
     offsets = [clock.offset for clock in align_devices(recordings).values()]
     assert offsets == pytest.approx(simulation.truth.clock_offsets - np.arange(5) / 2, abs=COARSE)
+
+
+def test_several_loud_strangers_do_not_hide_the_group():
+    own = [changed(each, lambda x: x[: 12 * 16000]) for each in rendered("claps").recordings[:3]]
+    strangers = []
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        knocks = np.repeat(rng.random(600) < 0.08, 320)[:, None]
+        samples = hiss(len(knocks), 1e-4, seed) + knocks * hiss(len(knocks), 0.2, seed + 9)
+        strangers.append(micmap.Recording.from_samples(samples, 16000, f"stranger{seed}"))
+    assert list(align_devices([*strangers, *own])) == ["dev01", "dev02", "dev03"]

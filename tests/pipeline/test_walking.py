@@ -7,8 +7,12 @@ from walk_scenes import codes, path_errors, played, scene
 
 import micmap
 from micmap import InputError, Recording
+from micmap.audio.moving import front_end
+from micmap.audio.moving.motion import Motion
 from micmap.cli import main
+from micmap.findings import Finding
 from micmap.geometry import aligned_errors, procrustes
+from micmap.selfcal.path import verdict
 
 
 def noise(name, seconds=12):
@@ -97,3 +101,17 @@ def test_the_command_writes_the_signal(tmp_path, capsys):
     samples, rate = soundfile.read(tmp_path / "walk.wav")
     np.testing.assert_allclose(samples, micmap.walk_signal(10, rate), atol=1e-4)
     assert "micmap calibrate" in capsys.readouterr().out
+
+
+def test_a_walk_that_the_excerpts_miss_is_not_taken_for_a_fan(monkeypatch):
+    monkeypatch.setattr(front_end, "probe", lambda *_: Motion([], steady=True))
+    made = scene(6, {"sound": "noise", "duration": 8})
+    assert len(micmap.find_arrivals(made.recordings).times) > 25
+
+
+def test_still_sounds_are_tried_when_no_path_fits(monkeypatch):
+    made = scene(8, {"sound": "noise", "duration": 6}, sources={"count": 16, "sound": "clap"})
+    monkeypatch.setattr(verdict, "failure", lambda _: [Finding("no-path", "failed", "", "No.")])
+    result = micmap.calibrate(made.recordings)
+    assert result.verdict != "failed" and result.walks is None
+    assert aligned_errors(result.mic_positions, made.truth.mic_positions).mean() < 0.02

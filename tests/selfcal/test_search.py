@@ -101,3 +101,14 @@ def test_anchors_in_the_wrong_unit_do_not_hold_up_the_search():
     table = make(0, 10, 20, pause=0.1)
     result = table.solve(anchors=Positions(table.names[:4], 100 * table.mics[:4]))
     assert table.error(result) < 0.02 and result.diagnostics["starts_tried"] <= 30
+
+
+@pytest.mark.parametrize("seed", [6, 7, 9])
+def test_an_echo_that_all_capsules_of_a_device_pick_bends_nothing(seed):
+    rng = np.random.default_rng(seed)
+    turns = np.pi / 2 * np.arange(4) + rng.uniform(0, 7, (4, 1))
+    ring = 0.05 * np.stack([np.cos(turns), np.sin(turns), 0 * turns], axis=-1)
+    mics = (points(seed, 4, [7, 5, 2])[:, None] + ring).reshape(-1, 3)
+    table = make(seed, mics, points(seed, 30, [7, 5, 2]), noise=0.0005, channels=4, pause=0.1)
+    late = np.repeat(rng.random((30, 4)) < 0.06, 4, axis=1)
+    assert table.error(replace(table, times=table.times + late * 0.25 / 343).solve()) < 0.015

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from functools import partial
 
 from micmap.audio.delays import pickers
-from micmap.audio.delays.pickers import Row
 from micmap.audio.delays.probing import LONGEST_DELAY, probe_array
 from micmap.audio.delays.reader import Reader
+from micmap.audio.delays.row import Row
 from micmap.audio.detect import merging, pieces
 from micmap.audio.detect.sounds import Detector, Sound
 from micmap.audio.devices import Devices

@@ -7,8 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
-from micmap.audio.delays.pickers import Row, by_steering, correlation_near, first_breaks_near
+from micmap.audio.delays.guided import by_steering, correlation_near, first_breaks_near
 from micmap.audio.delays.reader import Reader
+from micmap.audio.delays.row import Row
 from micmap.audio.delays.steering import FittedArray
 from micmap.audio.detect import pieces
 from micmap.audio.detect.association import WITNESSES

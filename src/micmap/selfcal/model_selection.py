@@ -55,24 +55,26 @@ def best_weighted(problem: Problem, found: Candidate) -> Fit | None:
 
 
 def with_worst_events_afresh(fit: Fit, rng: np.random.Generator) -> Fit:
-    """Refit without the events that fit worst, and place those again (least trimmed squares).
+    """Refit without the worse half of the events, and place those again (least trimmed squares).
 
     An echo that all capsules of a device pick is no outlier among them, and bends the layout.
     """
-    problem = fit.problem
-    while fit.tails > HEAVY_TAILS:
-        costs = fit.loss.cauchy.costs(fit.residuals, fit.placed.weights).sum(axis=1)
-        rest = fit.placed.only(costs[:, None] < np.quantile(costs[fit.kept.live_events], 0.7))
+    if fit.tails < HEAVY_TAILS or fit.problem.siblings.sum(axis=1).max() == 1:
+        return fit
+    problem, state, loss, noise = fit.placed, fit.state, fit.loss, fit.noise
+    for _ in range(6):
+        costs = loss.cauchy.costs(problem.residuals(state), problem.weights).sum(axis=1)
+        rest = problem.only(costs[:, None] < np.quantile(costs[problem.live_events], 0.55))
         if rest.redundancy < AMPLE_REDUNDANCY:
             break
-        state = refine(rest, fit.state, fit.loss, 40)
-        if weigh(rest, state).noise > 0.8 * fit.noise:  # Trimming alone gains about a tenth.
+        found = weigh(rest, refine(rest, state, loss, 40))
+        if found.noise > 0.97 * noise:
             break
-        better = refit(problem, resect_sources(problem, state, fit.loss, rng), rng)
-        if not better or better.overall_evidence < fit.overall_evidence + RIVAL_MARGIN:
-            break
-        fit = better
-    return fit
+        loss, noise = local_loss(rest, found.state, found.noise), found.noise
+        state = resect_sources(problem, found.state, loss, rng)
+    if noise > 0.7 * fit.noise:  # Trimming alone gains less.
+        return fit
+    return fit.or_better(polish(fit.problem, state, noise))
 
 
 def with_strays(fit: Fit, rng: np.random.Generator) -> Fit:

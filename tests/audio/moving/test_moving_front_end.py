@@ -3,6 +3,7 @@ import pytest
 from walk_scenes import played
 
 from micmap import Recording
+from micmap.audio.band import Band
 from micmap.audio.devices import survey_devices
 from micmap.audio.moving import spectrograms
 from micmap.audio.moving.delays import Delays
@@ -101,5 +102,19 @@ def test_hits_from_fixed_places_are_no_walk():
     hits = rng.normal(0, 0.3 / 343, (5, 8))[rng.integers(0, 5, len(times))]
     walk = np.sin(0.3 * times[:, None] + np.arange(8)) * 2 / 343
     assert (walk_numbers(Delays(times, hits, np.ones_like(hits)), sure=False) == -1).all()
-    # The first step has none before it to show that it keeps a direction.
-    assert (walk_numbers(Delays(times, walk, np.ones_like(hits)), sure=False)[1:] == 0).all()
+    assert (walk_numbers(Delays(times, walk, np.ones_like(hits)), sure=False) == 0).all()
+
+
+def test_a_walk_lasts_as_long_as_its_sound_though_it_begins_slowly():
+    times = np.arange(0, 30, 0.4)
+    delays = np.sin(0.3 * np.maximum(times, 10)[:, None] + np.arange(8)) * 2 / 343
+    assert (walk_numbers(Delays(times, delays, np.ones_like(delays)), sure=False) == 0).all()
+
+
+def test_a_walk_is_heard_in_the_chosen_band_alone():
+    surveys = survey_devices(played().recordings[:2], band=Band(2000, 5000))[0]
+    walk = hear_signal(surveys, own_signal_in(survey_devices(played().recordings)[0]))
+    power = np.abs(np.fft.rfft(walk.heard.samples[0])) ** 2
+    hertz = np.linspace(0, RATE / 2, len(power))
+    assert power[(hertz > 1900) & (hertz < 5100)].sum() > 0.98 * power.sum()
+    assert np.isfinite(walk.first.delays).mean() > 0.8

@@ -11,6 +11,7 @@ from micmap.audio.align.envelopes import Pairing
 from micmap.audio.align.rhythm import Rhythm
 from micmap.audio.delays.correlation import Spectra
 from micmap.audio.delays.whitening import read_piece
+from micmap.audio.detect.onsets import FAINT
 from micmap.audio.parallel import parallel_map
 from micmap.audio.survey import Survey
 from micmap.clocks import Clock
@@ -19,7 +20,6 @@ from micmap.records import Array, Event, Progress, no_progress
 BLURS = (0.048, 0.11, 0.24)  # s by which a source's place moves onsets: in a room, hall or field.
 ALIKE = 0.5  # Correlation of onsets that unrelated recordings do not reach.
 UNLIKE = 0.22  # ... and that related ones pass even when they share a tenth of their sounds.
-HUBS = 3  # Groups tried; on steady sound none forms, and all pairs would cost seconds.
 PROBES = 12  # Sounds whose waveforms are compared to choose among lags.
 LINE_UP = 6  # Each must pick its partner from this many.
 BY_CHANCE = 2e-4  # A run tests some hundreds of lags.
@@ -46,9 +46,9 @@ def _largest_group(
     """Grow groups from the device that heard most, which may itself be the stranger."""
     remaining = sorted(range(len(surveys)), key=lambda k: -surveys[k].onsets.sum(dtype=float))
     best: dict[int, Clock] = {}
-    for _ in range(HUBS):
-        if len(remaining) <= len(best):
-            break
+    while len(remaining) > len(best):
+        if best and _is_steady(surveys[remaining[0]]):
+            break  # No group will form, and trying all pairs would cost seconds.
         hub = remaining.pop(0)
         group = {hub: Clock()}
         tried: set[int] = set()
@@ -68,6 +68,11 @@ def _largest_group(
                     remaining.remove(k)
         best = max(best, group, key=len)
     return best
+
+
+def _is_steady(survey: Survey) -> bool:
+    """Whether it has no more onsets than a machine's start and stop."""
+    return all(np.sum(peaks["rise"] > 2 * FAINT) <= 2 for peaks in survey.peaks)
 
 
 def _best_placed(group: dict[int, Clock], surveys: Sequence[Survey], hub: int) -> set[int]:

@@ -3,27 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from micmap.audio.band import USUAL_BAND
 from micmap.audio.delays.direct_level import direct_levels
-from micmap.audio.delays.direct_path import CLEAR, Picks, pick_direct_path, pick_near
+from micmap.audio.delays.direct_path import Picks, pick_direct_path
 from micmap.audio.delays.first_break import HEAD, SLACK, band_passed, cut, first_breaks
 from micmap.audio.delays.neighbours import sharpened
 from micmap.audio.delays.plain_gcc import gcc_phat
 from micmap.audio.delays.reader import Reader
-from micmap.audio.delays.steering import FittedArray, loudest_delays
+from micmap.audio.delays.row import Row
 from micmap.audio.delays.whitening import Piece, band_of
 from micmap.audio.detect.association import WITNESSES
 from micmap.audio.detect.sounds import CROWDED, Sound
 from micmap.records import Array, Event
 
 AUDIBLE = 4.5  # Clarity that the highest peak of mere noise seldom reaches.
-GUIDED_AUDIBLE = 3.0  # The same within a few centimetres of a prediction.
 CONVINCING = 6.0  # Clarity that a coincidence among all microphones seldom reaches.
-GUIDED_CONVINCING = 4.0  # The same for one whose delays must fit a place.
 ONE_WAVEFORM = 0.29  # Coherence; recorded claps stay below it, and clicks in a room pass it.
 SAME_FEATURE = 6e-5  # s; correlation peaks this close to the first breaks found the direct sound.
 ONSET_WEIGHT = 0.04  # Of a first break: it scatters five times as far as a correlation peak.
@@ -33,17 +30,6 @@ LEAD = 0.03  # s by which the direct sound may precede the loudest rise, which c
 LONGEST_WHOLE = 15.0  # s; a longer sound costs too much memory in one frame.
 BOX_MARGIN = 0.05  # s; boxes are drawn loosely, and a first delay may be an echo's.
 ONSET_SHARE = 0.1  # Of an event's peak power: the moment that counts as its beginning.
-
-
-class Row(NamedTuple):
-    """One event's part of `Arrivals`. `convincing` tells that enough microphones heard it."""
-
-    times: Array
-    weights: Array
-    alternatives: Array
-    direct_db: Array
-    convincing: bool
-    by_onsets: bool = False
 
 
 def by_evidence(reader: Reader, sound: Sound, max_delay: float) -> Row:
@@ -73,7 +59,7 @@ def by_first_breaks(reader: Reader, sound: Sound) -> Row:
     if key not in reader.first_breaks:
         offsets, speeds = reader.lines(sound.spans)
         starts = offsets + speeds * sound.onsets - LEAD
-        reader.first_breaks[key] = _first_breaks(reader, sound, starts, LEAD + 6 * HEAD)
+        reader.first_breaks[key] = first_breaks_from(reader, sound, starts, LEAD + 6 * HEAD)
     return reader.first_breaks[key]
 
 
@@ -105,7 +91,7 @@ def _by_correlation(reader: Reader, sound: Sound, max_delay: float) -> tuple[Row
             pieces = _only_the_impulse(pieces, sound.onsets)
         spectra = reader.spectra(pieces, max_delay)
         picks = pick_direct_path(spectra)
-        row = _row(reader, sound.spans, _onset(pieces[0], picks), picks, AUDIBLE)
+        row = row_of(reader, sound.spans, _onset(pieces[0], picks), picks, AUDIBLE)
         judged = sound.impulsive or len(versions) > 1
         found.append((row, spectra.coherence(picks.delays) if judged else np.nan))
     return max(found, key=lambda each: (each[0].convincing, each[1]))
@@ -124,43 +110,7 @@ def by_plain_gcc(reader: Reader, sound: Sound, max_delay: float) -> Row:
     return Row(times, heard * 1.0, blank, blank, heard.sum() >= min(WITNESSES, len(heard)))
 
 
-def correlation_near(
-    reader: Reader, sound: Sound, expected: Array, trust: Array, tolerance: float
-) -> Row:
-    """The arrivals within `tolerance` seconds of the `expected` ones, where those are known."""
-    known = np.isfinite(expected)
-    offsets, speeds = reader.lines(sound.spans)
-    times = (expected - offsets) / speeds
-    onset = float(np.median(times[known]))
-    delays = np.where(known, times - onset, 0)
-    pieces = [reader.piece(span) for span in sound.spans]
-    spectra = reader.spectra(pieces, LEAD + float(np.ptp(delays)) / 2)
-    picks = pick_near(spectra, delays, trust * known, tolerance)
-    picks = picks._replace(clarity=known * picks.clarity)
-    return _row(reader, sound.spans, onset, picks, GUIDED_AUDIBLE)
-
-
-def by_steering(reader: Reader, sound: Sound, array: FittedArray, max_delay: float) -> Row:
-    """The arrivals near those of the place from which the sound most likely came."""
-    offsets, speeds = reader.lines(sound.spans)
-    # The fit has a reference clock of its own; any fitted microphone links the two.
-    mic, clock = next((mic, clock) for mic, clock in enumerate(array.clocks) if clock)
-    moment = clock.reference_time(offsets[mic] + speeds[mic] * sound.extent.start)
-    readings = np.array([each.reading(moment) if each else np.nan for each in array.clocks])
-    spectra = reader.spectra([reader.piece(span) for span in sound.spans], max_delay)
-    times = loudest_delays(spectra, array, (readings - offsets) / speeds - moment) + moment
-    trust = np.isfinite(times) * 1.0
-    row = correlation_near(reader, sound, offsets + speeds * times, trust, array.tolerance)
-    clear = np.sum(row.weights > (GUIDED_CONVINCING / CLEAR) ** 2)
-    return row._replace(convincing=bool(clear >= max(WITNESSES + 2, trust.sum() / 2)))
-
-
-def first_breaks_near(reader: Reader, sound: Sound, expected: Array) -> Row:
-    """The breaks in windows that are too short for an earlier knock or a later echo."""
-    return _first_breaks(reader, sound, expected - 4 * HEAD, 6 * HEAD)
-
-
-def _first_breaks(reader: Reader, sound: Sound, starts: Array, seconds: float) -> Row:
+def first_breaks_from(reader: Reader, sound: Sound, starts: Array, seconds: float) -> Row:
     windows, origins = reader.windows(starts, seconds)
     rate = max(reader.highest_rate, ONSET_RATE)
     low, high = band_of(sound.spans[0], reader.devices.surveys)
@@ -228,7 +178,9 @@ def _gate(piece: Piece, starts: Array, ends: Array) -> Piece:
     return piece._replace(signals=piece.signals * inside)
 
 
-def _row(reader: Reader, spans: Sequence[Event], onset: float, picks: Picks, audible: float) -> Row:
+def row_of(
+    reader: Reader, spans: Sequence[Event], onset: float, picks: Picks, audible: float
+) -> Row:
     offsets, speeds = reader.lines(spans)
     heard = picks.clarity > audible
     times = np.where(heard, offsets + speeds * (onset + picks.delays), np.nan)

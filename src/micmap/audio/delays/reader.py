@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from typing import Any
 
 import numpy as np
 
 from micmap.audio.delays.correlation import Spectra
+from micmap.audio.delays.row import Row
 from micmap.audio.delays.whitening import Piece, read_piece
 from micmap.audio.devices import Devices
 from micmap.audio.resampling import excerpt
@@ -28,7 +28,7 @@ class Reader:
         self.devices = devices
         self.drifts_ppm = np.array([clock.drift_ppm for clock in devices.clocks])
         self.polarities = np.ones(len(devices.mic_names), np.float32)
-        self.first_breaks: dict[Hashable, Any] = {}  # Polarity and picking both need them.
+        self.first_breaks: dict[Hashable, Row] = {}  # Polarity and picking both need them.
         self._resampled_by = self.drifts_ppm
         self._cache: dict[Event, Piece] = {}
         self._cached_bytes = 0

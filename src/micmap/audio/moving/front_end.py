@@ -95,7 +95,7 @@ def hear_signal(
     clocks = _on_timeline_of(playback.clocks, exact) if exact else playback.clocks
     seconds = playback.stretches[-1].end
     heard = _whitened(surveys, clocks, seconds, progress)
-    played = whiten([playback.as_played()], [Clock()], seconds).samples[0]
+    played = whiten([playback.as_played()], [Clock()], seconds, surveys[0].band).samples[0]
     spans = [
         np.arange(round(start / STEP), int(end / STEP)) for start, end, _ in playback.stretches
     ]
@@ -223,7 +223,8 @@ def _whitened(
     surveys: Sequence[Survey], clocks: Sequence[Clock | None], seconds: float, progress: Progress
 ) -> Whitened:
     members, rough = _members(surveys, clocks)
-    return whiten([each.best_for(SURVEY_RATE) for each in members], rough, seconds, progress)
+    recordings = [each.best_for(SURVEY_RATE) for each in members]
+    return whiten(recordings, rough, seconds, surveys[0].band, progress)
 
 
 def _left_out(

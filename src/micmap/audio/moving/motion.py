@@ -65,7 +65,8 @@ def probe(
 
     def speeds(start: float, count: int = LISTENERS) -> list[float]:
         recordings, rough = zip(*_nearest(surveys, clocks, start)[:count], strict=True)
-        heard = whiten(recordings, [each.against(Clock(-start)) for each in rough], EXCERPT).samples
+        from_start = [each.against(Clock(-start)) for each in rough]
+        heard = whiten(recordings, from_start, EXCERPT, surveys[0].band).samples
         own = [block_spectra(samples, points, search, False) for samples in heard[:-1]]
         later = [block_spectra(samples, points, search, True) for samples in heard[1:]]
         maps = (correlate(one, other, search) for k, one in enumerate(own) for other in later[k:])

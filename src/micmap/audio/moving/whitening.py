@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from micmap.audio.band import SURVEY_RATE as RATE
+from micmap.audio.band import Band
 from micmap.audio.parallel import parallel_map
 from micmap.audio.resampling import on_reference
 from micmap.audio.stft import overlap_add, power, stft
@@ -42,6 +43,7 @@ def whiten(
     recordings: Sequence[Recording],
     clocks: Sequence[Clock],
     seconds: float,
+    band: Band,
     progress: Progress = no_progress,
 ) -> Whitened:
     count = round(seconds * RATE)
@@ -56,7 +58,7 @@ def whiten(
             recordings[device], clocks[device], at - MARGIN, size + 2 * MARGIN, RATE
         )
         for row, channel in enumerate(audio.T, rows[device]):
-            samples[row, at : at + size] = _whitened(channel)[MARGIN : MARGIN + size]
+            samples[row, at : at + size] = _whitened(channel, band)[MARGIN : MARGIN + size]
 
     jobs = [(device, at) for device in range(len(recordings)) for at in range(0, count, BLOCK)]
     list(parallel_map(fill, jobs, "Whitening", progress))
@@ -65,7 +67,7 @@ def whiten(
     return Whitened(samples, each_mic, names)
 
 
-def _whitened(signal: Array) -> Array:
+def _whitened(signal: Array, band: Band) -> Array:
     """Each cell over the level of its recent past, which favours onsets over reverberation."""
     spectra = stft(np.ascontiguousarray(signal)[None], WINDOW, HOP)
     level = power(spectra[0])
@@ -75,7 +77,9 @@ def _whitened(signal: Array) -> Array:
     floor = NOISE_MARGIN * np.sort(sounding, axis=0)[len(sounding) // 5] + 1e-8 * sounding.mean()
     for step in (1, 2, 4, 8):
         level[step:] += MEMORY**step * level[:-step]
-    band = np.interp(np.fft.rfftfreq(WINDOW, 1 / RATE), BAND, [0, 1, 1, 0]).astype(np.float32)
-    spectra *= band / np.sqrt((1 - MEMORY) * level + floor + 1e-30)
+    frequencies = np.fft.rfftfreq(WINDOW, 1 / RATE)
+    wanted = (frequencies >= band.low) & (frequencies <= band.high)
+    gains = (wanted * np.interp(frequencies, BAND, [0, 1, 1, 0])).astype(np.float32)
+    spectra *= gains / np.sqrt((1 - MEMORY) * level + floor + 1e-30)
     # The gain puts steady noise at about a tenth of a byte's range.
     return np.clip(np.rint(300 * overlap_add(spectra, WINDOW, HOP)[0]), -127, 127)
