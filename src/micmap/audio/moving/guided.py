@@ -27,7 +27,6 @@ STEP = HOP * FRAMES / RATE  # s between points; each hears the steps on both its
 FINE = 4  # Oversampling of a correlation, at which a parabola finds its peak.
 TOLERANCE = 0.0003  # s from the prediction within which a peak counts: 10 cm.
 FAINTEST = 3.6  # Noise deviations; a few points in a thousand pass this by chance.
-STRONG = 0.5  # Of the highest peak; an earlier one this high is the direct sound, not a side lobe.
 SIZE = 2 * HOP * FINE
 NEAR = np.arange(-round(TOLERANCE * RATE * FINE), round(TOLERANCE * RATE * FINE) + 1)
 OMEGAS = (np.pi * np.arange(HOP + 1) / HOP).astype(np.float32)  # Radians a sample.
@@ -75,8 +74,6 @@ def along_path(
     cross /= np.linalg.norm(cross, axis=2, keepdims=True) + 1e-12
     filters, turns = _matched_filters(cross.sum(axis=1))
     late, clarity = np.stack([_peaks(*pair) for pair in zip(cross, filters, strict=True)], axis=1)
-    if played is None:  # Against all microphones, not just the others, so that rows hold together.
-        late *= (1 - gains**2 / (np.sum(gains**2, axis=1, keepdims=True) + 1e-12)).T
     return Delays(times, predicted(times) + late.T, clarity.T), turns
 
 
@@ -120,15 +117,12 @@ def _matched_filters(means: Array) -> tuple[Array, Array]:
 
 
 def _peaks(cross: Array, matched: Array) -> tuple[Array, Array]:
-    """Of one microphone: how late each point's first strong peak is, and how clear."""
+    """Of one microphone: how late each point's peak is, and how clear."""
     curves = fft.irfft(cross * matched, SIZE)
     noise = MAD_TO_STD * np.median(np.abs(curves[:, np.arange(-SIZE // 5, SIZE // 5, 2)]), axis=1)
     left, top, right = (curves[:, NEAR + step] for step in (-1, 0, 1))
-    # A narrow band rings, and its next cycle must not pass for an earlier sound.
-    alone = fft.irfft(np.abs(cross * matched), SIZE)[:, : NEAR[-1] + 1] + 1e-20
-    ringing = np.max(alone * np.maximum.accumulate(alone < 0, axis=1), axis=1) / alone[:, 0]
-    least = np.maximum(FAINTEST * noise, np.minimum(STRONG + ringing, 0.999) * top.max(axis=1))
-    peaks = (top > left) & (top >= right) & (top > least[:, None])
-    first, found = (np.arange(len(top)), peaks.argmax(axis=1)), peaks.any(axis=1)
-    late = (NEAR[first[1]] + vertex(left[first], top[first], right[first])) / (RATE * FINE)
-    return np.where(found, late, np.nan), found * top[first] / (noise + 1e-12)
+    highest = np.arange(len(top)), top.argmax(axis=1)
+    left, top, right = left[highest], top[highest], right[highest]
+    found = (top > left) & (top >= right) & (top > FAINTEST * noise)
+    late = (NEAR[highest[1]] + vertex(left, top, right)) / (RATE * FINE)
+    return np.where(found, late, np.nan), found * top / (noise + 1e-12)

@@ -13,7 +13,6 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from micmap.audio.moving.delays import Delays
 from micmap.audio.moving.doppler import STEP, Search, block_spectra, correlate
-from micmap.audio.moving.guided import STRONG
 from micmap.audio.moving.tracks import vertex
 from micmap.audio.moving.whitening import Whitened
 from micmap.audio.parallel import parallel_map
@@ -25,6 +24,7 @@ BETWEEN_MICS = Search(reach=608, speed=2.2)
 VOTERS = 10  # Microphones that are paired with all others, which keeps the cost linear.
 CHANCE = 3.3  # The mean of a map that holds only noise, at its best rate.
 ELECTED = 19.0  # Votes; noise gives a microphone this many at one point in six.
+STRONG = 0.5  # Of the most votes; an earlier delay with this many is the direct sound.
 AT_ONCE = 16  # Points: a few seconds, over which a walker's delays move on and a fan's do not.
 
 
