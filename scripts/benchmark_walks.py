@@ -36,6 +36,7 @@ def accuracy(options):
         "signal, 4 phones": (4, {}, None),
         "signal, 10 phones, hall, 1.5 m/s": (10, {"room": HALL, "speed": 1.5}, None),
         "unknown noise, 10 phones": (10, {"sound": "noise"}, None),
+        "talker, 10 phones": (10, {"sound": "speech"}, None),
     }
     if options.music:
         music = {"sound": str(options.music)}
@@ -62,13 +63,10 @@ def processor_seconds(work, *arguments):
 
 def speed(options):
     rows = []
-    sizes = [("signal", 10, 60), ("noise", 10, 60)]
-    for sound, count, seconds in [
-        *sizes,
-        ("signal", 10, 120),
-        ("signal", 20, 60),
-        ("noise", 10, 120),
-    ]:
+    sizes = [(sound, 10, seconds) for sound in ("signal", "noise") for seconds in (60, 120)]
+    sizes += [("signal", 20, 60), ("speech", 10, 60)]
+    sizes += [(str(options.music), 10, 60)] if options.music else []
+    for sound, count, seconds in sizes:
         with tempfile.TemporaryDirectory() as scratch:
             folder = Path(scratch)
             made = simulate(count, sound=sound, duration=seconds)
@@ -83,7 +81,7 @@ def speed(options):
             wall = time.perf_counter() - began
         rows.append(
             [
-                f"{sound}, {count} phones, {seconds} s",
+                f"{Path(sound).stem}, {count} phones, {seconds} s",
                 *(f"{each:.1f}" for each in (wall, wall / floor, cost / floor)),
             ]
         )
