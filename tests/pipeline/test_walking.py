@@ -115,3 +115,10 @@ def test_still_sounds_are_tried_when_no_path_fits(monkeypatch):
     result = micmap.calibrate(made.recordings)
     assert result.verdict != "failed" and result.walks is None
     assert aligned_errors(result.mic_positions, made.truth.mic_positions).mean() < 0.02
+
+
+def test_hand_claps_beside_a_walk_are_judged_by_their_own_scatter():
+    made = scene(8, {"sound": "noise", "duration": 18}, sources={"count": 6, "sound": "hand clap"})
+    result = micmap.calibrate(made.recordings)
+    assert result.used[result.walks < 0].mean() > 0.9 and (result.walks < 0).sum() == 6
+    assert aligned_errors(result.mic_positions, made.truth.mic_positions).mean() < 0.015

@@ -133,3 +133,10 @@ def test_a_step_that_the_fit_does_not_need_is_dropped():
     first = table.solve()
     invented = replace(first, clock_jumps=[ClockJump("d3", float(table.emitted[12]), 0.0)])
     assert table.solve(start=invented).clock_jumps == []
+
+
+@pytest.mark.parametrize("seed", [4, 16])
+def test_heavy_tails_are_not_taken_for_wander(seed):
+    table = make(seed, 10, 24, noise=0.002, drift=40, pause=4.5)
+    detours = 0.012 * np.random.default_rng(seed).exponential(1, table.times.shape) ** 2
+    assert not replace(table, times=table.times + detours / SPEED).solve().clock_wander

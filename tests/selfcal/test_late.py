@@ -89,3 +89,13 @@ def test_measured_arrivals_from_lund(public_data, number):
     errors = aligned_errors(result.mic_positions, mics[:, 1:])
     assert errors.mean() < 0.06 and subjects(result, "surface-echo")
     assert (errors < 2 * result.mic_std).all() and result.mic_std.mean() < 2.5 * errors.mean()
+
+
+def test_weak_direct_sounds_are_set_aside_even_where_they_are_the_majority():
+    table, rng = make(1, 10, 30, noise=0.001, pause=0.1), np.random.default_rng(1)
+    late = rng.random((30, 10)) < np.where(np.arange(10) < 3, 0.6, 0.15)
+    detours = late * rng.exponential(0.02, late.shape)
+    levels = -20 * np.log10(distances(table.sources, table.mics)) - 10 * np.log10(1 + 350 * detours)
+    table = replace(table, times=table.times + detours / SPEED)
+    heard = solve(replace(table.arrivals, direct_db=rng.normal(levels)))
+    assert table.error(heard) < 0.005 and heard.mic_std.mean() < 0.7 * table.solve().mic_std.mean()

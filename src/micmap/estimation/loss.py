@@ -53,13 +53,19 @@ def noise_scale(residuals: Array, counts: Array | None = None) -> float:
     return scale
 
 
-def masked_median(values: Array, mask: Array, axis: int) -> Array:
-    """The median of the entries of a mask, and 0 where there are none."""
+def masked_quantile(values: Array, mask: Array, quantile: float, axis: int) -> Array:
+    """Of the entries of a mask, midway between the two nearest; 0 where there are none."""
     ordered = np.sort(np.where(mask, values, np.inf), axis=axis)
     count = np.broadcast_to(mask, ordered.shape).sum(axis=axis, keepdims=True)
-    low = np.take_along_axis(ordered, np.maximum(count - 1, 0) // 2, axis)
-    high = np.take_along_axis(ordered, count // 2, axis)
+    rank = quantile * np.maximum(count - 1, 0)
+    low, high = (
+        np.take_along_axis(ordered, k(rank).astype(int), axis) for k in (np.floor, np.ceil)
+    )
     return np.where(count > 0, (low + high) / 2, 0.0).squeeze(axis)
+
+
+def masked_median(values: Array, mask: Array, axis: int) -> Array:
+    return masked_quantile(values, mask, 0.5, axis)
 
 
 def chi_squared(degrees: Array | int, deviations: float) -> Array:

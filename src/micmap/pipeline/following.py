@@ -17,12 +17,13 @@ from micmap.estimation.loss import masked_median
 from micmap.findings import Finding
 from micmap.geometry import distances
 from micmap.records import Array, Arrivals, Progress
-from micmap.selfcal.path.bundle import Fit, settle
+from micmap.selfcal.path.bundle import ROUGH_NOISE, Fit, settle
 from micmap.selfcal.path.model import Problem
+from micmap.selfcal.path.placing import place_path
 from micmap.selfcal.path.results import COASTING
 
 BEHIND = 35.0  # Times the noise; straight behind a talker, the sound comes 5 cm late.
-STILL_WEIGHT = 0.1  # Beside a clear point of a walk; hands are wide.
+STILL_WEIGHT = 0.1  # Beside a clear point of a walk, until the residuals tell; hands are wide.
 
 
 def pose(walk: Walk, still: Arrivals | None, speed: float, shared_clock: bool) -> Problem:
@@ -123,15 +124,27 @@ class Follower:
 
 
 def _with_still_sounds(path: Fit, earlier: Fit) -> Fit:
-    """The path's fit with the still sounds of an earlier one."""
+    """The path's fit with the still sounds of an earlier one, weighted by their own scatter."""
     rows = earlier.problem.walks < 0
-    still, places = earlier.problem.rows(rows), earlier.state.rows(rows)
-    problem, order = _joined(path.problem, still.only(path.problem.live_mics))
-    state = path.state._replace(
-        points=np.r_[path.state.points, places.points],
-        emissions=np.r_[path.state.emissions, places.emissions],
+    still, places = (
+        earlier.problem.rows(rows).only(path.problem.live_mics),
+        earlier.state.rows(rows),
     )
-    return settle(problem, state.rows(order), 2 * path.noise)
+    state = path.state._replace(points=places.points, emissions=places.emissions)
+    still = replace(still, weights=still.weights / still.weights.max(initial=1e-12))
+    held = replace(still, mics_known=True, drifting=False, devices=0 * still.devices)
+    alone = settle(
+        held, place_path(held, state, ROUGH_NOISE, np.random.default_rng(0)), ROUGH_NOISE
+    )
+    still = replace(still, weights=still.weights * min(path.noise / alone.noise, 1.0) ** 2)
+    problem, order = _joined(path.problem, still)
+    points, emissions = (
+        np.r_[path.state.points, alone.state.points],
+        np.r_[path.state.emissions, alone.state.emissions],
+    )
+    return settle(
+        problem, state._replace(points=points, emissions=emissions).rows(order), path.noise
+    )
 
 
 def _behind(course: _Course, paths: Array) -> Array:

@@ -33,7 +33,7 @@ def tempered(problem: Problem, power: float) -> Problem:
 
 def best_weighted(problem: Problem, found: Candidate) -> Fit | None:
     """Weights may be worthless, a rough guide or exact: take the power that fits best."""
-    if np.ptp(problem.weights[problem.heard]) == 0:
+    if np.ptp(problem.weights[problem.heard]) == 0 and problem.direct_db is None:
         return polish(problem, found.state, found.noise)
     loss = local_loss(problem, found.state, found.noise)
 

@@ -118,3 +118,9 @@ def test_a_walk_is_heard_in_the_chosen_band_alone():
     hertz = np.linspace(0, RATE / 2, len(power))
     assert power[(hertz > 1900) & (hertz < 5100)].sum() > 0.98 * power.sum()
     assert np.isfinite(walk.first.delays).mean() > 0.8
+
+
+def test_the_sounds_inside_a_walk_are_not_measured_as_still_ones():
+    surveys = survey_devices(played().recordings[:2])[0]
+    walk = hear_signal(surveys, own_signal_in(surveys))
+    assert len(walk.passed_over(surveys[1]).peaks[0]) < len(surveys[1].peaks[0]) / 5

@@ -112,3 +112,10 @@ def test_standing_still_is_weak_and_junk_fails():
     assert (solved(still).verdict, codes(solved(still))) == ("weak", {"walk-still"})
     junk = replace(problem, ranges=rng.uniform(0, 5, problem.ranges.shape))
     assert solved(junk).verdict == "failed"
+
+
+def test_an_echo_that_few_microphones_can_check_is_in_the_uncertainty():
+    problem, truth = table(6, known=False, noise=0.001)
+    echo = np.outer(0.08 * np.clip(truth.points[:, 2] - 1.3, 0, 1), np.arange(6) == 1)
+    result = solved(replace(problem, ranges=problem.ranges + echo))
+    assert 0.02 < error(result, truth) < result.mic_std.mean() and result.verdict == "weak"

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from micmap.estimation.loss import masked_median
+from micmap.estimation.loss import masked_quantile
 from micmap.records import Array
 from micmap.selfcal.model import Problem, State
 
@@ -19,8 +19,8 @@ def shade_db(problem: Problem, state: State) -> Array:
         return np.zeros(problem.shape)
     known = problem.heard & np.isfinite(problem.direct_db)
     levels = np.where(known, problem.direct_db, 0) + 20 * np.log10(state.separations()[1])
-    for axis in (1, 0, 1, 0):
-        levels = levels - np.expand_dims(masked_median(levels, known, axis), axis)
+    for axis in (1, 0, 1, 0):  # Not the median, as a microphone may be hidden from most sounds.
+        levels = levels - np.expand_dims(masked_quantile(levels, known, 0.75, axis), axis)
     return -levels * known
 
 
