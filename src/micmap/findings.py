@@ -28,6 +28,10 @@ Report = Callable[[Finding], None]
 """Called with each finding as it is made."""
 
 
+def weak(code: str, text: str, subject: str = "") -> Finding:
+    return Finding(code, "weak", subject, text)
+
+
 def verdict_of(findings: Iterable[Finding]) -> Verdict:
     severities = {finding.severity for finding in findings}
     return "failed" if "failed" in severities else "weak" if "weak" in severities else "good"

@@ -6,6 +6,8 @@ whole rows of the batch is about ten times faster, and a singular member cannot 
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from micmap.records import Array
@@ -84,6 +86,15 @@ def whiten(lower: Array, vectors: Array) -> Array:
 def solve(lower: Array, vectors: Array) -> Array:
     """Solve `lower @ lower.T @ result = vectors`."""
     return whiten(lower[::-1, ::-1].swapaxes(0, 1), whiten(lower, vectors)[::-1])[::-1]
+
+
+def block_diagonal(blocks: Sequence[Array]) -> Array:
+    """Of plain matrices; SciPy's own would cost every run the import of `scipy.linalg`."""
+    rows, columns = np.cumsum([(0, 0), *(block.shape for block in blocks)], axis=0).T
+    result = np.zeros((rows[-1], columns[-1]))
+    for k, block in enumerate(blocks):
+        result[rows[k] : rows[k + 1], columns[k] : columns[k + 1]] = block
+    return result
 
 
 def stacked(matrices: Array) -> Array:

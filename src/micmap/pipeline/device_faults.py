@@ -9,6 +9,7 @@ import numpy as np
 
 from micmap.audio.measurement import Measurement
 from micmap.clocks import clocks_of
+from micmap.estimation.peaks import best_run
 from micmap.findings import Finding
 from micmap.pipeline.listening import with_columns
 from micmap.records import Array, Calibration
@@ -18,15 +19,15 @@ LAPSE_SHARE = 0.15  # Of the events; a talker who stays in one spot can spoil fe
 STRAY_MATCH = 4  # Missed events that one chance agreement inside a lapse makes up for.
 
 
+def inverted_polarity(name: str) -> Finding:
+    text = f"{name}: inverted polarity, which is allowed for"
+    return Finding("inverted-polarity", "warning", name, text)
+
+
 def with_device_faults(result: Calibration, measurement: Measurement) -> Calibration:
     """A device that contradicts the others for a time makes the result weak: either part of its
     recording may be the true one. One that merely hears nothing for a time gets a warning."""
-    findings = [
-        Finding(
-            "inverted-polarity", "warning", name, f"{name}: inverted polarity, which is allowed for"
-        )
-        for name in measurement.inverted
-    ]
+    findings = list(map(inverted_polarity, measurement.inverted))
     for device, rows, columns in _lapses(result, measurement):
         since, until = result.emission_times[rows[[0, -1]]]
         period = f"from {since:.0f} s to {until:.0f} s"
@@ -77,13 +78,7 @@ def _lapses(
         rows = np.flatnonzero((result.emission_times > start) & (result.emission_times < end))
         rows = rows[np.argsort(result.emission_times[rows])]
         columns = [result.mic_names.index(name) for name in recording.mic_names]
-        first, last = _longest_lapse(agreeing[rows][:, columns].sum(axis=1) == 0)
-        if last - first >= max(SHORTEST_LAPSE, LAPSE_SHARE * len(rows)):
-            yield recording.name, rows[first:last], columns
-
-
-def _longest_lapse(missed: Array) -> tuple[int, int]:
-    """The run of events with the greatest excess of missed ones."""
-    total = np.r_[0, np.cumsum(np.where(missed, 1, -STRAY_MATCH))]
-    last = int(np.argmax(total - np.minimum.accumulate(total)))
-    return int(np.argmin(total[: last + 1])), last
+        heard = agreeing[rows][:, columns].any(axis=1)
+        lapse = rows[best_run(np.where(heard, -STRAY_MATCH, 1))]
+        if len(lapse) >= max(SHORTEST_LAPSE, LAPSE_SHARE * len(rows)):
+            yield recording.name, lapse, columns

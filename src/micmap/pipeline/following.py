@@ -12,10 +12,10 @@ import numpy as np
 from micmap.audio.moving import guided
 from micmap.audio.moving.front_end import Walk
 from micmap.clocks import device_numbers
-from micmap.errors import listing
 from micmap.estimation.loss import masked_median
 from micmap.findings import Finding
 from micmap.geometry import distances
+from micmap.pipeline.device_faults import inverted_polarity
 from micmap.records import Array, Arrivals, Progress
 from micmap.selfcal.path.bundle import ROUGH_NOISE, Fit, settle
 from micmap.selfcal.path.model import Problem
@@ -92,10 +92,7 @@ class Follower:
                 "out with --skip."
             )
             yield Finding("mic-hidden", "weak", name, text)
-        if self.inverted:
-            names = listing(self.inverted)
-            text = f"{names}: inverted polarity, which is allowed for"
-            yield Finding("inverted-polarity", "warning", names, text)
+        yield from map(inverted_polarity, self.inverted)
 
     def measure_again(self, fit: Fit) -> Fit:
         walk, course, live = self.walk, _Course(fit), fit.problem.live_mics

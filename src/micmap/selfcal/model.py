@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from micmap.clocks import clock_basis
+from micmap.estimation.linalg import block_diagonal
 from micmap.estimation.loss import masked_median
 from micmap.records import Array
 from micmap.selfcal.constraints import Constraints, rigid_freedoms
@@ -149,12 +150,7 @@ class Problem:
         count = self.shape[1]
         movable = np.eye(count)[:, self.live_mics]
         blocks = [movable, movable, movable[:, :0] if self.planar else movable, *self.clock_maps]
-        blocks.append(np.ones((1, int(self.constraints.fit_speed))))
-        columns = np.cumsum([0] + [block.shape[1] for block in blocks])
-        result = np.zeros((count * (len(blocks) - 1) + 1, columns[-1]))
-        for k, block in enumerate(blocks):
-            result[k * count : (k + 1) * count, columns[k] : columns[k + 1]] = block
-        return result
+        return block_diagonal([*blocks, np.ones((1, int(self.constraints.fit_speed)))])
 
     @cached_property
     def mic_unknowns(self) -> Array:

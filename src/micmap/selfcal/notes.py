@@ -10,7 +10,7 @@ import numpy as np
 from micmap.errors import listing
 from micmap.findings import Finding
 from micmap.geometry import length_text
-from micmap.records import Calibration
+from micmap.records import Array, Calibration
 from micmap.selfcal.constraints import Constraints, span
 from micmap.selfcal.covariance import Linearised
 from micmap.selfcal.model import Problem
@@ -62,8 +62,12 @@ def caveats(errors: Linearised, result: Calibration) -> Iterator[Finding]:
     known = kept.live_constraints
     yield scale_note(speed, speed_std(errors, speed) if known.fit_speed else None)
     yield from frame_notes(known, kept.planar)
-    if span(known.anchors) >= 2 and len(known.anchors) < kept.live_mics.sum():
-        worst = length_text(np.nanmax(errors.mic_std(aligned=False)))
+    yield from anchor_frame_note(known, errors.mic_std(aligned=False)[kept.live_mics])
+
+
+def anchor_frame_note(known: Constraints, unaligned_std: Array) -> Iterator[Finding]:
+    if span(known.anchors) >= 2 and len(known.anchors) < len(unaligned_std):
+        worst = length_text(unaligned_std.max())
         text = f"In the anchors' frame, not best aligned, the uncertainty is up to {worst}."
         yield Finding("anchor-frame-uncertainty", "note", "", text)
 

@@ -14,7 +14,7 @@ from micmap.selfcal.outliers import Fit
 from micmap.selfcal.table import Timeline
 
 
-def _blank(values: Array, live: Array) -> Array:
+def blank(values: Array, live: Array) -> Array:
     return np.where(live.reshape(-1, *[1] * (values.ndim - 1)), values, np.nan)
 
 
@@ -48,20 +48,20 @@ def describe(fit: Fit, errors: Linearised, arrivals: Arrivals, timeline: Timelin
 
     clocks = np.stack([offsets - offsets[reference], (drifts - drifts[reference]) / PPM], axis=1)
     positions = frame.rotation.T @ errors.mic_factor() / speed_scale
-    joint = _blank(np.concatenate([positions, clocks], axis=1), live_mics)
+    joint = blank(np.concatenate([positions, clocks], axis=1), live_mics)
 
     return replace(
         Calibration.failed(arrivals, speed / speed_scale, []),
-        mic_positions=_blank(frame.apply(mics), live_mics),
+        mic_positions=blank(frame.apply(mics), live_mics),
         mic_covariances=joint[:, :3] @ joint[:, :3].swapaxes(1, 2),
-        source_positions=_blank(frame.apply(sources), live_events),
-        source_covariances=_blank(
+        source_positions=blank(frame.apply(sources), live_events),
+        source_covariances=blank(
             turn.swapaxes(1, 2) @ errors.source_covariances() @ turn, live_events
         ),
-        emission_times=_blank(emitted, live_events),
-        clock_offsets=_blank(origins - relative * origins[reference], live_mics),
+        emission_times=blank(emitted, live_events),
+        clock_offsets=blank(origins - relative * origins[reference], live_mics),
         clock_offset_std=np.linalg.norm(joint[:, 3], axis=1),
-        clock_drifts_ppm=_blank(1e6 * (relative - 1), live_mics),
+        clock_drifts_ppm=blank(1e6 * (relative - 1), live_mics),
         clock_drift_std_ppm=np.linalg.norm(joint[:, 4], axis=1),
         residuals=np.where(fit.placed.heard, (fit.residuals + fit.problem.detours) / speed, np.nan),
         used=fit.used,

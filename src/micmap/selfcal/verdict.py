@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from micmap.errors import listing
-from micmap.findings import Finding
+from micmap.findings import Finding, weak
 from micmap.geometry import length_text, principal_axes
 from micmap.records import Array
 from micmap.selfcal.ambiguity import Rival
@@ -31,10 +31,6 @@ FAR_FIELD = 2.5  # Diameters from the array to the typical source
 NARROW = 0.2  # m of spread; below this a poor fit is blamed on the layout, not on the noise.
 SPLIT = 0.35  # Share of a microphone's arrivals, beyond the usual, that may be another truth.
 ALL_OVER = "all over the room, some near the floor and some overhead"
-
-
-def _weak(code: str, text: str, subject: str = "") -> Finding:
-    return Finding(code, "weak", subject, text)
 
 
 def outlier_share(fit: Fit) -> float:
@@ -73,7 +69,7 @@ def _rivalry(fit: Fit, rivals: Sequence[Rival]) -> Iterator[Finding]:
     if rivals:
         shifts = max(rivals, key=lambda rival: rival.lead).shifts
         moved = [fit.problem.mic_names[k] for k in np.flatnonzero(shifts > shifts.max() / 2)]
-        yield _weak(
+        yield weak(
             "rival-geometry",
             f"Another geometry fits about as well, with {listing(moved)} up to "
             f"{length_text(shifts.max())} away. Add about {_more(fit)} claps, some close "
@@ -86,10 +82,10 @@ def _unproven(fit: Fit, confirmed: bool) -> Iterator[Finding]:
     advice = f"Add about {_more(fit)} claps {ALL_OVER}"
     if evidence(fit) < STRONG_EVIDENCE:
         text = f"So few arrivals agree that a wrong geometry could fit as well. {advice}."
-        yield _weak("little-evidence", text)
+        yield weak("little-evidence", text)
     elif not confirmed:
         text = "The search reached this geometry only once, so a better one may exist."
-        yield _weak("unconfirmed", f"{text} {advice}, or compare with another seed.")
+        yield weak("unconfirmed", f"{text} {advice}, or compare with another seed.")
 
 
 def _more(fit: Fit) -> int:
@@ -110,14 +106,14 @@ def _scarcity(fit: Fit) -> Iterator[Finding]:
     count, events = int(fit.kept.live_mics.sum()), int(fit.kept.live_events.sum())
     more = max(math.ceil((3 * AMPLE_REDUNDANCY - spare) / (count - SOURCE_UNKNOWNS)), 4)
     if fit.kept.redundancy >= AMPLE_REDUNDANCY and fit.spot_count < 0.75 * events:
-        yield _weak(
+        yield weak(
             "few-spots",
             f"The {events} events came from only {fit.spot_count} distinct "
             f"spot{'s' * (fit.spot_count > 1)}. Add about {more} claps in new places "
             f"{ALL_OVER}.",
         )
     else:
-        yield _weak(
+        yield weak(
             "low-redundancy",
             f"There are only {max(spare, 0)} more arrivals than unknowns: a wrong geometry could "
             f"fit as well, and errors cannot show. Add about {more} claps "
@@ -141,13 +137,13 @@ def _layout(fit: Fit, errors: Linearised, unsure: bool) -> Iterator[Finding]:
     surveyed = len(kept.live_constraints.anchored) == len(mics)
     thin = _thin(sources, errors.source_covariances()[kept.live_events])
     if thin[1] and not surveyed:
-        yield _weak(
+        yield weak(
             "sources-on-line",
             "The sounds lie on one line, so each microphone could be anywhere on a circle around "
             f"it. Add about 12 claps away from that line, {ALL_OVER}.",
         )
     elif thin[2] and not surveyed and not kept.planar:
-        yield _weak(
+        yield weak(
             "sources-in-plane",
             "The sounds lie in one plane or on one line, so each microphone could be on either "
             "side of it. Add about 8 claps, some near the floor and some overhead.",
@@ -156,20 +152,20 @@ def _layout(fit: Fit, errors: Linearised, unsure: bool) -> Iterator[Finding]:
     # The shape of an array that is not determined says nothing.
     thin &= errors.mic_std()[fit.kept.live_mics].mean() < 3 * MEAN_STD_LIMIT * fit.diameter
     if thin[1]:
-        yield _weak(
+        yield weak(
             "mics-on-line",
             "The microphones lie on one line, so each sound could be anywhere on a circle around "
             "it. Add two microphones away from that line.",
         )
     elif thin[2] and not kept.planar and span(kept.live_constraints.anchors) < 2:
-        yield _weak(
+        yield weak(
             "mics-in-plane",
             "The microphones lie nearly in one plane, so each sound could be on either side of "
             "it. If they do, say so with --planar; if not, raise a few by half a metre or more.",
         )
     distance = float(np.median(np.linalg.norm(sources - mics.mean(axis=0), axis=1)))
     if distance > FAR_FIELD * fit.diameter and unsure:
-        yield _weak(
+        yield weak(
             "far-field",
             f"The sounds were far from an array only {length_text(fit.diameter)} wide, "
             "which hides their distances. Add about 10 claps within "
@@ -181,22 +177,22 @@ def _misfit(fit: Fit) -> Iterator[Finding]:
     placed, heard = int(fit.kept.live_mics.sum()), int(fit.problem.live_mics.sum())
     quieter = "Use sharp claps, in a quieter room, with a clear path to every microphone."
     if placed < FEWEST_PLACED * heard:
-        yield _weak(
+        yield weak(
             "few-mics-placed",
             f"Only {placed} of {heard} microphones fit one geometry. "
             "Check that all of them heard the same sounds and stood still.",
         )
     if outlier_share(fit) > MOST_OUTLIERS:
-        yield _weak(
+        yield weak(
             "many-outliers",
             f"{outlier_share(fit):.0%} of the arrivals do not fit and were rejected. {quieter}",
         )
     if fit.noise <= LOOSEST * fit.problem.spread:
         return
     if fit.problem.spread < NARROW:
-        yield _weak("delays-hardly-vary", _sameness(fit.problem))
+        yield weak("delays-hardly-vary", _sameness(fit.problem))
     else:
-        yield _weak(
+        yield weak(
             "noisy",
             f"The arrivals scatter by {length_text(fit.noise)} around the fit, too much for a "
             f"layout of this size. {quieter}",
@@ -209,7 +205,7 @@ def _contested(fit: Fit) -> Iterator[Finding]:
     rejected = far.sum(axis=0) / np.maximum(fit.placed.heard.sum(axis=0), 1)
     usual = np.median(rejected[fit.kept.live_mics])
     for mic in np.flatnonzero(fit.kept.live_mics & (rejected > usual + SPLIT)):
-        yield _weak(
+        yield weak(
             "contested-mic",
             f"{rejected[mic]:.0%} of the arrivals at {fit.problem.mic_names[mic]} do not fit, far "
             "more than at the others. Check that it stood still, uncovered, and recorded without a "
@@ -235,14 +231,14 @@ def _imprecision(fit: Fit, errors: Linearised) -> Iterator[Finding]:
         factor = (std.mean() / limit) ** 2
         more = round(min(max(fit.spot_count * (1.5 * factor - 1), 8), 40))
         amount = "undetermined" if std.mean() > size else f"uncertain by {length_text(std.mean())}"
-        yield _weak(
+        yield weak(
             "imprecise",
             f"The positions are {amount} in an array {length_text(size)} wide. Add about {more} "
             "claps among and around the microphones, some near the floor and some overhead.",
         )
     elif (vague := std > WORST_STD_LIMIT * size).any():
         names = [fit.problem.mic_names[k] for k in np.flatnonzero(fit.kept.live_mics)[vague]]
-        yield _weak(
+        yield weak(
             "imprecise-mic",
             f"The position of {listing(names)} is uncertain by up to {length_text(std.max())}. "
             "Add about 6 claps around there, at different heights.",
@@ -256,7 +252,7 @@ def _loose_frame(fit: Fit, errors: Linearised) -> Iterator[Finding]:
         return
     turned = float(np.nanmean(errors.mic_std(aligned=False)))
     if turned > MEAN_STD_LIMIT * fit.diameter:
-        yield _weak(
+        yield weak(
             "loose-frame",
             "The anchors fix the frame poorly: in it, positions are uncertain by "
             f"{length_text(turned)}. Check them, or use anchors that lie further apart.",
@@ -266,7 +262,7 @@ def _loose_frame(fit: Fit, errors: Linearised) -> Iterator[Finding]:
 def implausible_speed(fitted: float, given: float) -> Iterator[Finding]:
     """A wrong length fits as well as a right one, and shows only in the speed."""
     if abs(fitted / given - 1) > SPEED_RANGE:
-        yield _weak(
+        yield weak(
             "implausible-speed",
             f"The known lengths need a speed of sound of {fitted:.0f} m/s, far from {given:.0f}. "
             "Check them and their unit; if they are right, give that speed.",

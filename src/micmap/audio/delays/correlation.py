@@ -114,11 +114,3 @@ def ring_pairs(count: int) -> tuple[Array, Array]:
     pairs = {tuple(sorted((k, (k + step) % count))) for k in range(count) for step in steps}
     first, second = np.array(sorted(pair for pair in pairs if pair[0] != pair[1])).T
     return first, second
-
-
-def peak_offsets(curves: Array, peaks: Array) -> Array:
-    """How far each row's true maximum lies from the index in `peaks`, by a parabola."""
-    peaks = np.clip(peaks, 1, curves.shape[1] - 2)
-    before, top, after = (curves[np.arange(len(curves)), peaks + k] for k in (-1, 0, 1))
-    bend = 2 * top - before - after
-    return np.clip(0.5 * (after - before) / np.where(bend > 0, bend, np.inf), -1, 1)

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from micmap.audio.delays.correlation import Spectra, peak_offsets
+from micmap.audio.delays.correlation import Spectra
+from micmap.estimation.peaks import peak_offsets
 from micmap.records import Array
 
 PANEL = 10  # Microphones whose every pair is correlated; the others follow their beam.

@@ -17,8 +17,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
-from micmap.audio.delays.correlation import peak_offsets
 from micmap.audio.stft import hann
+from micmap.estimation.peaks import peak_offsets
 from micmap.records import Array
 
 CORNERS = (1500.0, 150.0)  # Hz; high-passes. The first is sharper, the second for distant sounds.

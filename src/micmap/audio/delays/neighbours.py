@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from micmap.audio.delays.correlation import peak_offsets
 from micmap.audio.delays.first_break import HEAD, SLACK, Breaks
+from micmap.estimation.peaks import peak_offsets
 from micmap.records import Array
 
 ALIKE = 0.9  # Correlation of the first waves that other directions do not reach.

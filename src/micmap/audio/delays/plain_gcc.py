@@ -7,8 +7,8 @@ import math
 import numpy as np
 from scipy import fft
 
-from micmap.audio.delays.correlation import peak_offsets
 from micmap.audio.stft import stft
+from micmap.estimation.peaks import peak_offsets
 from micmap.records import Array
 
 FRAME = 8192 / 48000  # s; the paper's frame, with half overlap.

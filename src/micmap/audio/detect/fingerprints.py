@@ -13,8 +13,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from micmap.audio.delays.correlation import OVERSAMPLING, Spectra, peak_offsets
+from micmap.audio.delays.correlation import OVERSAMPLING, Spectra
 from micmap.clocks import MAX_DRIFT_PPM, PPM
+from micmap.estimation.loss import MAD_TO_STD
+from micmap.estimation.peaks import peak_offsets
 from micmap.records import Array
 
 WIDEST_SHIFT = 0.0012  # s; the greatest drift over three seconds.
@@ -56,7 +58,7 @@ class Comparison:
     @cached_property
     def chance(self) -> Array:
         """Each pair's standard deviation away from any peak."""
-        return 1.48 * np.median(np.abs(self.similarity), axis=1)
+        return MAD_TO_STD * np.median(np.abs(self.similarity), axis=1)
 
     def at(self, drifts_ppm: Array) -> Array:
         """Each pair's similarity, given `(pairs, count)` drifts of one device against the other."""

@@ -10,6 +10,7 @@ import numpy as np
 from micmap.audio.stft import FRAME
 from micmap.audio.survey import Survey
 from micmap.clocks import Clock
+from micmap.estimation.loss import MAD_TO_STD
 from micmap.records import Array, Event
 
 PAUSE = 0.15  # s without an onset that ends a piece. Too many cuts do no harm: pieces are merged.
@@ -61,7 +62,7 @@ def find_pieces(activity: Activity, max_delay: float) -> list[Event]:
     """Spans of reference time that hold onsets."""
     strength = activity.strength
     usual = np.median(strength)
-    spread = 1.48 * np.median(np.abs(strength - usual))
+    spread = MAD_TO_STD * np.median(np.abs(strength - usual))
     ranked = np.sort(strength)
     strong = ranked[np.searchsorted(np.cumsum(ranked**2), np.sum(ranked**2) / 2)]
     noise = min(usual + NOISE_SPREADS * spread, strong / 4)

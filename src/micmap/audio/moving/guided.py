@@ -16,11 +16,11 @@ from scipy import fft
 from micmap.audio.band import SURVEY_RATE as RATE
 from micmap.audio.moving.delays import Delays, direct_share, in_parts
 from micmap.audio.moving.doppler import BLOCKS as FRAMES
-from micmap.audio.moving.tracks import vertex
 from micmap.audio.moving.whitening import HOP, Whitened
 from micmap.audio.parallel import parallel_map
 from micmap.audio.stft import hann
 from micmap.estimation.loss import MAD_TO_STD
+from micmap.estimation.peaks import vertex
 from micmap.records import Array, Progress, no_progress
 
 STEP = HOP * FRAMES / RATE  # s between points; each hears the steps on both its sides.

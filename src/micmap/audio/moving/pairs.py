@@ -13,9 +13,9 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from micmap.audio.moving.delays import Delays
 from micmap.audio.moving.doppler import STEP, Search, block_spectra, correlate
-from micmap.audio.moving.tracks import vertex
 from micmap.audio.moving.whitening import Whitened
 from micmap.audio.parallel import parallel_map
+from micmap.estimation.peaks import vertex
 from micmap.records import Array, Progress, device_of, no_progress
 
 # 38 ms is 13 m between two microphones; further ones share too little direct sound anyway. Walking

@@ -17,6 +17,7 @@ from micmap.audio.resampling import stream
 from micmap.audio.stft import emphasise, power, recent_peak, stft
 from micmap.clocks import MAX_DRIFT_PPM, PPM, Clock
 from micmap.estimation.loss import MAD_TO_STD
+from micmap.estimation.peaks import best_run
 from micmap.records import Array, Recording
 
 WINDOW, HOP = 512, 256  # samples
@@ -114,9 +115,8 @@ def shared_span(recording: Array, pattern: Array, lag: int) -> tuple[int, int]:
     second = np.ones(min(round(1 / FRAME), last - first))
     gains = np.convolve(products, second, "valid") / (np.convolve(energy, second, "valid") + 1e-9)
     gain = np.average(gains, weights=np.maximum(gains, 0) ** 2 + 1e-12)  # That of the shared part.
-    total = np.r_[0, np.cumsum(products - gain / 4 * energy)]
-    end = int(np.argmax(total - np.minimum.accumulate(total)))
-    return first + int(np.argmin(total[: end + 1])), first + end
+    shared = best_run(products - gain / 4 * energy)
+    return first + shared.start, first + shared.stop
 
 
 def clock_at(recording: Array, pattern: Array, lag: int, drifting: bool) -> Clock:

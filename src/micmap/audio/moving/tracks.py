@@ -8,6 +8,7 @@ import numpy as np
 
 from micmap.audio.moving.doppler import STEP, Maps, Search
 from micmap.audio.stft import recent_peak
+from micmap.estimation.peaks import vertex
 from micmap.geometry import DEFAULT_SPEED_OF_SOUND
 from micmap.records import Array
 
@@ -44,11 +45,6 @@ def find_peaks(maps: Maps, search: Search, earliest: bool) -> Peaks:
     delays = search.delays[1 + chosen[1]] + np.diff(search.delays[:2]) * between
     rates = search.rates[maps.envelopes[chosen[0], :, 1 + chosen[1]].argmax(axis=-1)]
     return Peaks(delays, rates, peaks[chosen])
-
-
-def vertex(left: Array, top: Array, right: Array) -> Array:
-    """How many samples from `top` the parabola through three of them peaks."""
-    return np.clip((left - right) / np.minimum(2 * (left - 2 * top + right), -1e-20), -1, 1)
 
 
 def follow_earliest(peaks: Peaks) -> Peaks:

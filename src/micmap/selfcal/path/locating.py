@@ -12,9 +12,10 @@ from micmap.selfcal.path.bundle import ROUGH_NOISE, Bundle, ranked, settle
 from micmap.selfcal.path.covariance import diagonal_blocks
 from micmap.selfcal.path.model import Problem, State
 from micmap.selfcal.path.placing import fitted_emissions, other_branches, place_path
-from micmap.selfcal.path.results import SHARED_ERRORS, blank, followed
+from micmap.selfcal.path.results import SHARED_ERRORS, followed
 from micmap.selfcal.path.sides import DECISIVE
 from micmap.selfcal.path.solving import Sound
+from micmap.selfcal.results import blank
 
 
 def follow(

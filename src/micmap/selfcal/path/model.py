@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from micmap.estimation.linalg import block_diagonal
 from micmap.records import Array
 from micmap.selfcal.constraints import Constraints
 
@@ -118,12 +119,7 @@ class Problem:
         blocks = [movable[:, :0] if self.planar and k == 2 else movable for k in range(dimensions)]
         members = (self.devices[:, None] == np.unique(self.devices[live])) & live[:, None]
         blocks += [members[:, 1:], members if self.drifting else live[:, None]]
-        blocks.append(np.ones((1, int(self.constraints.fit_speed))))
-        columns = np.cumsum([0] + [block.shape[1] for block in blocks])
-        result = np.zeros((count * (dimensions + 2) + 1, columns[-1]))
-        for k, block in enumerate(blocks):
-            result[k * count : (k + 1) * count, columns[k] : columns[k + 1]] = block
-        return result
+        return block_diagonal([*blocks, np.ones((1, int(self.constraints.fit_speed)))])
 
     def rows(self, chosen: Array | slice) -> Problem:
         return replace(

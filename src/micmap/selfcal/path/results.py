@@ -13,6 +13,7 @@ from micmap.selfcal.frame import users_frame, z_is_up
 from micmap.selfcal.path.bundle import Fit
 from micmap.selfcal.path.covariance import Uncertainty
 from micmap.selfcal.path.model import ELSEWHERE, Problem
+from micmap.selfcal.results import blank
 
 COASTING = 0.5  # s from a point that its own arrivals fix, beyond which the path is lost.
 TELLING = 0.03  # The least weight that helps to fix a point; fainter ones agree with any path.
@@ -90,7 +91,3 @@ def describe(
         z_is_up=z_is_up(known, problem.planar),
         walks=problem.walks,
     )
-
-
-def blank(values: Array, live: Array) -> Array:
-    return np.where(live.reshape(-1, *[1] * (values.ndim - 1)), values, np.nan)

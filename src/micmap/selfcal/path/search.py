@@ -53,10 +53,7 @@ class Found(NamedTuple):
 
 
 def search(problem: Problem, rng: np.random.Generator, progress: Progress = no_progress) -> Found:
-    counts = np.count_nonzero(problem.weights, axis=0)
-    mics = np.sort(np.argsort(-counts, kind="stable")[: min(MOST_MICS, np.count_nonzero(counts))])
-    if len(set(problem.devices[mics])) < min(MOST_MICS, len(set(problem.devices[counts > 0]))):
-        mics = _spread_over_devices(problem.devices, counts)
+    mics = _spread_over_devices(problem.devices, np.count_nonzero(problem.weights, axis=0))
     small = replace(
         problem,
         ranges=problem.ranges[:, mics],

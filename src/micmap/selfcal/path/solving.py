@@ -10,10 +10,9 @@ import numpy as np
 
 from micmap.clocks import Clock
 from micmap.findings import Finding, verdict_of
-from micmap.geometry import length_text
 from micmap.records import Array, Calibration, Progress, no_progress
 from micmap.selfcal import notes
-from micmap.selfcal.constraints import Constraints, span
+from micmap.selfcal.constraints import Constraints
 from micmap.selfcal.cross_check import SIGNIFICANCE, cross_check
 from micmap.selfcal.path import sides, verdict
 from micmap.selfcal.path.bundle import ROUGH_NOISE, Fit, settle
@@ -164,7 +163,4 @@ def _caveats(spread: Uncertainty, speed: float) -> Iterator[Finding]:
     relative = float(np.linalg.norm(spread.factor[-1]) / spread.fit.state.speed_scale)
     yield notes.scale_note(speed, speed * relative if known.fit_speed else None)
     yield from notes.frame_notes(known, problem.planar)
-    if span(known.anchors) >= 2 and len(known.anchors) < live.sum():
-        worst = length_text(np.linalg.norm(spread.unaligned[live], axis=(1, 2)).max())
-        text = f"In the anchors' frame, not best aligned, the uncertainty is up to {worst}."
-        yield Finding("anchor-frame-uncertainty", "note", "", text)
+    yield from notes.anchor_frame_note(known, np.linalg.norm(spread.unaligned[live], axis=(1, 2)))

@@ -8,7 +8,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from micmap.errors import listing
-from micmap.findings import Finding
+from micmap.estimation.peaks import best_run
+from micmap.findings import Finding, weak
 from micmap.geometry import aligned_errors, diameter, length_text
 from micmap.records import Array
 from micmap.selfcal.path import sides
@@ -22,10 +23,6 @@ HOW_TO_WALK = (
     "Walk for a minute among and around the microphones, and raise and lower the sound between "
     "knee and overhead."
 )
-
-
-def weak(code: str, text: str, subject: str = "") -> Finding:
-    return Finding(code, "weak", subject, text)
 
 
 def shortage(problem: Problem) -> Iterator[Finding]:
@@ -114,11 +111,9 @@ def _lapses(fit: Fit, mic_names: list[str]) -> Iterator[Finding]:
     fixed = used.sum(axis=1) >= problem.point_unknowns
     for mic in np.flatnonzero(problem.live_mics):
         rows = np.flatnonzero((problem.weights[:, mic] > 0) & fixed)
-        total = np.r_[0, np.cumsum(np.where(used[rows, mic], -2, 1))]
-        last = int(np.argmax(total - np.minimum.accumulate(total)))
-        first = int(np.argmin(total[: last + 1]))
-        if total[last] - total[first] > max(2 / problem.independence, len(rows) / 5):
-            seconds = problem.times[rows[last - 1]] - problem.times[rows[first]]
+        excess = np.where(used[rows, mic], -2, 1)
+        if excess[lapse := best_run(excess)].sum() > max(2 / problem.independence, len(rows) / 5):
+            seconds = np.ptp(problem.times[rows[lapse]])
             text = (
                 f"{mic_names[mic]} disagrees with the others for {seconds:.0f} s of the walk, so "
                 "it may have been moved, covered or paused. Check its position with a tape "
