@@ -2,6 +2,7 @@ from dataclasses import replace
 from functools import cache
 
 import numpy as np
+import pytest
 from rendered import error_mm, rendered
 
 import micmap
@@ -46,12 +47,18 @@ def test_sentences_that_a_fan_drowned_are_found_where_they_were_spoken():
     assert np.mean(np.linalg.norm(misses, axis=1) < 0.3) > 0.85
 
 
-def test_a_new_search_settles_a_doubt_about_speech():
+@pytest.mark.parametrize(("std", "verdict"), [(0.02, "good"), (0.1, "weak")])
+def test_a_new_search_settles_a_doubt_about_speech_if_it_is_precise(std, verdict):
     _, measurement, first = beside_a_fan()
-    second, _ = second_pass.second_pass(
-        first.with_findings([DOUBT]), measurement, solve, no_progress
-    )
-    assert second.verdict == "good"
+
+    def with_that_std(arrivals):
+        result = solve(arrivals)
+        covariances = result.mic_covariances * (std / result.mic_std.mean()) ** 2
+        return replace(result, mic_covariances=covariances)
+
+    doubted = first.with_findings([DOUBT])
+    second, _ = second_pass.second_pass(doubted, measurement, with_that_std, no_progress)
+    assert second.verdict == verdict
 
 
 def test_a_wrong_geometry_finds_no_peaks_to_confirm_it():

@@ -10,8 +10,10 @@ import numpy as np
 from micmap.audio.delays.steering import FittedArray
 from micmap.audio.measurement import Measurement
 from micmap.clocks import Clock, clocks_of, expected_arrivals
+from micmap.geometry import diameter
 from micmap.pipeline.listening import with_columns
 from micmap.records import Array, Arrivals, Calibration, Progress, device_of
+from micmap.selfcal.verdict import MEAN_STD_LIMIT
 
 TOLERANCE_LIMITS = (0.025, 0.15)  # m from its prediction within which a peak is sought.
 WELL_PLACED = 0.75  # Share of the microphones; an event that fewer agree on may lie elsewhere.
@@ -49,6 +51,8 @@ def second_pass(
     if first.verdict == "weak" and sustained.mean() > 0.5:
         # A wrong geometry predicts no correlation peaks, so a new search may settle its doubts.
         second = solve(guided)
+        if second.verdict == "good" and not _beyond_doubt(second):
+            second = _with_doubts_of(first, second)
     elif (present < 0).any() or np.mean(guided.weights != first.arrivals.weights) > FEW:
         second = _resumed(start, solve(guided, start=start))
     else:
@@ -99,10 +103,21 @@ def _with_events(result: Calibration, events: Array) -> Calibration:
     )
 
 
-def _resumed(first: Calibration, second: Calibration) -> Calibration:
-    """Without a search of its own, the second fit keeps the first's record and its doubts."""
+def _beyond_doubt(result: Calibration) -> bool:
+    """Twice as precise as `good` asks, since a hidden microphone's echoes pass for its sound."""
+    placed = np.isfinite(result.mic_std)
+    limit = MEAN_STD_LIMIT / 2 * diameter(result.mic_positions[placed])
+    return bool(result.mic_std[placed].mean() < limit)
+
+
+def _with_doubts_of(first: Calibration, second: Calibration) -> Calibration:
     doubts = [finding for finding in first.findings if finding.severity == "weak"]
     rest = [finding for finding in second.findings if not doubts or finding.severity != "weak"]
+    return second.with_findings(doubts + rest)
+
+
+def _resumed(first: Calibration, second: Calibration) -> Calibration:
+    """Without a search of its own, the second fit keeps the first's record and its doubts."""
     fit = ("noise_m", "outlier_share", "spare_equations")
     diagnostics = first.diagnostics | {k: v for k, v in second.diagnostics.items() if k in fit}
-    return replace(second, diagnostics=diagnostics).with_findings(doubts + rest)
+    return _with_doubts_of(first, replace(second, diagnostics=diagnostics))
