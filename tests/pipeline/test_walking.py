@@ -106,7 +106,7 @@ def test_the_command_writes_the_signal(tmp_path, capsys):
 def test_a_walk_that_the_excerpts_miss_is_not_taken_for_a_fan(monkeypatch):
     monkeypatch.setattr(front_end, "probe", lambda *_: Motion([], steady=True))
     made = scene(6, {"sound": "noise", "duration": 8})
-    assert len(micmap.find_arrivals(made.recordings).times) > 25
+    assert len(micmap.find_arrivals(made.recordings).times) >= 8 / 0.4
 
 
 def test_still_sounds_are_tried_when_no_path_fits(monkeypatch):

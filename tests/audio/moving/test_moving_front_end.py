@@ -9,10 +9,12 @@ from micmap.audio.moving import spectrograms
 from micmap.audio.moving.delays import Delays
 from micmap.audio.moving.doppler import STEP, Search, block_spectra, correlate
 from micmap.audio.moving.front_end import hear_signal
-from micmap.audio.moving.motion import excerpt_starts, walk_numbers
+from micmap.audio.moving.motion import excerpt_starts, mostly_steady, walk_numbers
+from micmap.audio.moving.pairs import BETWEEN_MICS, narrowed
 from micmap.audio.moving.playback import find_playback, own_signal_in
 from micmap.audio.moving.signal import patter
 from micmap.audio.moving.tracks import Peaks, find_peaks, follow_earliest
+from micmap.audio.moving.whitening import Whitened
 
 RATE = 16000
 
@@ -124,3 +126,20 @@ def test_the_sounds_inside_a_walk_are_not_measured_as_still_ones():
     surveys = survey_devices(played().recordings[:2])[0]
     walk = hear_signal(surveys, own_signal_in(surveys))
     assert len(walk.passed_over(surveys[1]).peaks[0]) < len(surveys[1].peaks[0]) / 5
+
+
+@pytest.mark.parametrize("speed", [0.35, 0.9])
+def test_only_the_speeds_that_a_walker_reaches_are_searched(speed):
+    times, fine = np.arange(4 * RATE) / RATE, patter(4, 3 * RATE)
+    slopes = np.array([-1, 0, 1, 0.5])[:, None] * speed / 343
+    samples = np.interp(times - slopes * (times - 2), np.arange(len(fine)) / (3 * RATE), fine)
+    heard = Whitened(samples, [], list("abcd"))
+    assert 1.9 * speed < narrowed(heard, np.arange(20), BETWEEN_MICS).speed < 4 * speed
+
+
+def test_a_walker_whose_delays_jitter_is_no_fan():
+    rng, times = np.random.default_rng(0), np.arange(0, 30, 0.4)
+    walk = (np.sin(0.15 * times[:, None] + np.arange(8)) + rng.normal(0, 0.08, (75, 8))) / 343
+    fan = np.where(times[:, None] < 20, rng.normal(0, 0.003 / 343, walk.shape), walk)
+    assert not mostly_steady(Delays(times, walk, np.ones_like(walk)))
+    assert mostly_steady(Delays(times, fan, np.ones_like(walk)))

@@ -12,7 +12,7 @@ from micmap.audio.detect.pieces import joint_activity
 from micmap.audio.devices import label
 from micmap.audio.moving import delays
 from micmap.audio.moving.delays import Delays
-from micmap.audio.moving.doppler import STEP
+from micmap.audio.moving.doppler import STEP, Search
 from micmap.audio.moving.motion import (
     EXCERPT,
     SHORTEST_WALK,
@@ -24,7 +24,7 @@ from micmap.audio.moving.motion import (
     probe,
     walk_numbers,
 )
-from micmap.audio.moving.pairs import BETWEEN_MICS, from_pairs
+from micmap.audio.moving.pairs import BETWEEN_MICS, from_pairs, narrowed
 from micmap.audio.moving.playback import find_playback
 from micmap.audio.moving.spectrograms import align
 from micmap.audio.moving.whitening import Whitened, whiten
@@ -170,13 +170,7 @@ def hear_motion(
         points = points[near]
     if len(points) < 2 * SHORTEST_WALK:
         return motion
-    first = from_pairs(heard, points[::2], search, progress)
-    if motion.times and mostly_steady(first):  # Something that stands still is clearer.
-        first = from_pairs(heard, points, search, progress, ignore_steady=True)
-    elif np.count_nonzero(first.clarity) < AMPLE_DELAYS:
-        both = zip(first, from_pairs(heard, points[1::2], search, progress), strict=True)
-        joined = Delays(*map(np.concatenate, both))
-        first = Delays(*(part[np.argsort(joined.times)] for part in joined))
+    first = _first_delays(heard, points, search, bool(motion.times), progress)
     walks = walk_numbers(first, sure)
     if not (kept := walks >= 0).any():
         return motion._replace(times=[])
@@ -186,6 +180,22 @@ def hear_motion(
     return Walk(
         heard, None, first, walks[kept], findings, by_onsets and _are_apart(onsets - start, first)
     )
+
+
+def _first_delays(
+    heard: Whitened, points: Array, search: Search, moves: bool, progress: Progress
+) -> Delays:
+    """At every other point, and where those are few, at the points that may bridge their gaps."""
+    first = from_pairs(heard, points[::2], narrow := narrowed(heard, points, search), progress)
+    if moves and mostly_steady(first):  # Something that stands still is clearer.
+        return from_pairs(heard, points, search, progress, ignore_steady=True)
+    found = np.count_nonzero(first.clarity, axis=1) > 0
+    between = points[1::2][: len(found) - 1][~(found[:-1] & found[1:])]
+    if np.count_nonzero(first.clarity) >= AMPLE_DELAYS or not len(between):
+        return first
+    both = zip(first, from_pairs(heard, between, narrow, progress), strict=True)
+    joined = Delays(*map(np.concatenate, both))
+    return Delays(*(part[np.argsort(joined.times)] for part in joined))
 
 
 def _are_apart(onsets: Array, first: Delays) -> bool:

@@ -105,8 +105,8 @@ def _nearest(
     return [(surveys[k].best_for(SURVEY_RATE).with_channels([c]), clocks[k]) for k, c in chosen]
 
 
-def _steps(found: Delays) -> tuple[Array, Array, Array]:
-    """The rows with delays, and for each step between them whether one sound lasts, and moves."""
+def _steps(found: Delays) -> tuple[Array, Array, Array, Array]:
+    """The rows with delays; for each step between them, whether one sound lasts, moves, rests."""
     rows = np.flatnonzero(found.clarity.any(axis=1))
     gaps, changes = np.diff(found.times[rows]), np.diff(found.delays[rows], axis=0)
     heard = np.isfinite(changes)
@@ -116,12 +116,13 @@ def _steps(found: Delays) -> tuple[Array, Array, Array]:
     signs = np.sign(changes)
     onward = np.sum(signs * np.roll(signs, 1, axis=0), axis=1) > 1
     lasting = (gaps < EXCERPT / 2 + STEP) & (speeds < BETWEEN_MICS.speed) & (heard.sum(axis=1) > 2)
-    return rows, lasting, lasting & onward & (speeds > WALKING / 2)
+    moving, resting = onward & (speeds > WALKING / 2), speeds < WALKING / 5
+    return rows, lasting, lasting & moving, lasting & resting
 
 
 def mostly_steady(found: Delays) -> bool:
-    _, lasting, moving = _steps(found)
-    return bool(moving.sum() < lasting.sum() / 3)
+    _, _, moving, resting = _steps(found)
+    return bool(resting.sum() > moving.sum())
 
 
 def walk_numbers(found: Delays, sure: bool) -> Array:
@@ -129,7 +130,7 @@ def walk_numbers(found: Delays, sure: bool) -> Array:
 
     If it is `sure` that the sound moves, any lasting sound counts, however slow.
     """
-    rows, lasting, moving = _steps(found)
+    rows, lasting, moving, _ = _steps(found)
     walks, steps = np.full(len(found.times), -1), np.flatnonzero(lasting)
     moving = lasting if sure else moving
     if moving.sum() < 2 * SHORTEST_WALK:

@@ -12,10 +12,12 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from micmap.audio.moving.delays import Delays
-from micmap.audio.moving.doppler import STEP, Search, block_spectra, correlate
+from micmap.audio.moving.doppler import SPEED_STEP, STEP, Search, block_spectra, correlate
+from micmap.audio.moving.tracks import CERTAIN, find_peaks
 from micmap.audio.moving.whitening import Whitened
 from micmap.audio.parallel import parallel_map
 from micmap.estimation.peaks import vertex
+from micmap.geometry import DEFAULT_SPEED_OF_SOUND
 from micmap.records import Array, Progress, device_of, no_progress
 
 # 38 ms is 13 m between two microphones; further ones share too little direct sound anyway. Walking
@@ -55,6 +57,24 @@ def from_pairs(
     found = votes > ELECTED
     found &= found.sum(axis=1, keepdims=True) >= min(4, len(heard.samples))
     return Delays((points + 0.5) * STEP, np.where(found, delays, np.nan), np.sqrt(votes) * found)
+
+
+def narrowed(heard: Whitened, points: Array, search: Search) -> Search:
+    """The search without the speeds that a sample of the points shows this walker not to reach."""
+    sample, mics = points[:: len(points) // AT_ONCE + 1], spread_out(heard.mic_names, VOTERS)
+
+    def speeds(mic: int) -> list[Array]:
+        own = block_spectra(heard.samples[mic], sample, search, widened=False)
+        later = (block_spectra(heard.samples[k], sample, search, True) for k in mics[mics > mic])
+        peaks = (find_peaks(correlate(own, other, search), search, False) for other in later)
+        return [np.abs(each.rates[each.power[:, 0] > 1.5 * CERTAIN, 0]) for each in peaks]
+
+    found = np.concatenate([[], *itertools.chain(*parallel_map(speeds, mics.tolist()))])
+    moving = DEFAULT_SPEED_OF_SOUND * found[found > 1.5 * SPEED_STEP / DEFAULT_SPEED_OF_SOUND]
+    if len(moving) < AT_ONCE:
+        return search
+    # Not from the highest, since a click matches itself at any speed.
+    return search._replace(speed=min(search.speed, 2 * float(np.median(moving)) + SPEED_STEP))
 
 
 def spread_out(mic_names: list[str], count: int) -> Array:
