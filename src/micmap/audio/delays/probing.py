@@ -7,12 +7,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from micmap.audio.delays.correlation import Spectra, ring_pairs
-from micmap.audio.delays.pickers import bass_correlations
+from micmap.audio.delays.pickers import BASS, bass_correlations
 from micmap.audio.delays.reader import Reader
+from micmap.audio.delays.whitening import band_of
 from micmap.audio.detect.pieces import Activity, best_spread
 from micmap.audio.detect.sounds import Sound
 from micmap.audio.parallel import parallel_map
-from micmap.records import Array
+from micmap.records import Array, Event
 
 PROBES = 10  # Pieces of sustained sound, and three times as many impulses, which cost less.
 LONGEST_DELAY = 0.35  # s; 120 m of path difference.
@@ -32,20 +33,26 @@ def probe_array(
     """
     impulses = [sound for sound in sounds if sound.impulsive]
     pieces = [span for sound in sounds if not sound.impulsive for span in sound.spans]
-    if len(pieces) > len(impulses):
-        spectra = parallel_map(
-            lambda k: reader.spectra([reader.piece(pieces[k])], max_delay or LONGEST_DELAY),
-            best_spread(activity, pieces, PROBES),
-        )
+
+    def by_correlation(spans: list[Event], longest: float) -> tuple[Array, float]:
+        chosen = [spans[k] for k in best_spread(activity, spans, PROBES)]
+        spectra = parallel_map(lambda span: reader.spectra([reader.piece(span)], longest), chosen)
         return probe(list(spectra))
+
+    if len(pieces) > len(impulses):
+        return by_correlation(pieces, max_delay or LONGEST_DELAY)
     if not impulses:
         return reader.polarities, SHORTEST_SEARCH
-    chosen = best_spread(activity, [sound.spans[0] for sound in impulses], 3 * PROBES)
-    votes = list(parallel_map(lambda k: bass_correlations(reader, impulses[k]), chosen))
     onsets = np.array([sound.onsets for sound in impulses])
     first, last = np.nanmin(onsets, axis=1), np.nanmax(onsets, axis=1)
     alone = np.diff(first, prepend=-np.inf) > LONGEST_DELAY  # The others may be mixed up.
-    return _polarities(votes), _with_margin(np.quantile((last - first)[alone], 0.75))
+    longest = _with_margin(np.quantile((last - first)[alone], 0.75))
+    spans = [sound.spans[0] for sound in impulses]
+    if band_of(spans[0], reader.devices.surveys).low > BASS[1]:  # The bass holds only noise.
+        return by_correlation(spans, longest)[0], longest
+    chosen = best_spread(activity, spans, 3 * PROBES)
+    votes = parallel_map(lambda k: bass_correlations(reader, impulses[k]), chosen)
+    return _polarities(list(votes)), longest
 
 
 def probe(events: Sequence[Spectra]) -> tuple[Array, float]:
