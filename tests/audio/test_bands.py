@@ -101,7 +101,7 @@ def test_floats_above_full_scale_are_clipped_only_if_their_tops_are_flat(ceiling
 
 def test_the_polarity_of_ultrasound_is_not_read_from_the_bass():
     rate = 192000
-    once = heard(sweep(80e3, 30e3, 0.004, rate), rate, noise=0).read(0, 3 * rate)
+    once = heard(sweep(80e3, 15e3, 0.004, rate), rate, noise=0).read(0, 3 * rate)
     audio = np.tile(once * [1, 1, -1, 1, 1], (3, 1))
     audio += 0.003 * np.random.default_rng(0).normal(size=audio.shape)
     times = micmap.find_arrivals(Recording.from_samples(audio, rate, "array")).times
