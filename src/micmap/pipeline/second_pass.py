@@ -10,7 +10,8 @@ import numpy as np
 from micmap.audio.delays.steering import FittedArray
 from micmap.audio.measurement import Measurement
 from micmap.clocks import Clock, clocks_of, expected_arrivals
-from micmap.geometry import diameter
+from micmap.findings import weak
+from micmap.geometry import diameter, length_text
 from micmap.pipeline.listening import with_columns
 from micmap.records import Array, Arrivals, Calibration, Progress, device_of
 from micmap.selfcal.verdict import MEAN_STD_LIMIT
@@ -50,9 +51,7 @@ def second_pass(
 
     if first.verdict == "weak" and sustained.mean() > 0.5:
         # A wrong geometry predicts no correlation peaks, so a new search may settle its doubts.
-        second = solve(guided)
-        if second.verdict == "good" and not _beyond_doubt(second):
-            second = _with_doubts_of(first, second)
+        second = _held_to_twice_the_precision(solve(guided))
     elif (present < 0).any() or np.mean(guided.weights != first.arrivals.weights) > FEW:
         second = _resumed(start, solve(guided, start=start))
     else:
@@ -103,21 +102,25 @@ def _with_events(result: Calibration, events: Array) -> Calibration:
     )
 
 
-def _beyond_doubt(result: Calibration) -> bool:
-    """Twice as precise as `good` asks, since a hidden microphone's echoes pass for its sound."""
+def _held_to_twice_the_precision(result: Calibration) -> Calibration:
+    """A hidden microphone's echoes can pass for its direct sound, and then errors run far."""
+    if result.verdict != "good":
+        return result
     placed = np.isfinite(result.mic_std)
-    limit = MEAN_STD_LIMIT / 2 * diameter(result.mic_positions[placed])
-    return bool(result.mic_std[placed].mean() < limit)
-
-
-def _with_doubts_of(first: Calibration, second: Calibration) -> Calibration:
-    doubts = [finding for finding in first.findings if finding.severity == "weak"]
-    rest = [finding for finding in second.findings if not doubts or finding.severity != "weak"]
-    return second.with_findings(doubts + rest)
+    std, size = result.mic_std[placed].mean(), diameter(result.mic_positions[placed])
+    if std < MEAN_STD_LIMIT / 2 * size:
+        return result
+    text = (
+        f"The sounds were hard to time. The positions are uncertain by {length_text(std)} in an "
+        f"array {length_text(size)} wide. Add about 12 claps among and around the microphones."
+    )
+    return result.with_findings([*result.findings, weak("imprecise", text)])
 
 
 def _resumed(first: Calibration, second: Calibration) -> Calibration:
     """Without a search of its own, the second fit keeps the first's record and its doubts."""
+    doubts = [finding for finding in first.findings if finding.severity == "weak"]
+    rest = [finding for finding in second.findings if not doubts or finding.severity != "weak"]
     fit = ("noise_m", "outlier_share", "spare_equations")
     diagnostics = first.diagnostics | {k: v for k, v in second.diagnostics.items() if k in fit}
-    return _with_doubts_of(first, replace(second, diagnostics=diagnostics))
+    return replace(second, diagnostics=diagnostics).with_findings(doubts + rest)
