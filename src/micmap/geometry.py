@@ -55,6 +55,12 @@ def directions(count: int) -> Array:
     return np.c_[np.sqrt(1 - heights**2)[:, None] * np.c_[np.cos(turns), np.sin(turns)], heights]
 
 
+def without_strays(points: Array) -> Array:
+    """A mask of all points but those far outside the rest."""
+    radii = np.linalg.norm(points - np.median(points, axis=0), axis=1)
+    return np.asarray(radii <= 3 * np.quantile(radii, 0.75))
+
+
 def principal_axes(points: Array) -> tuple[Array, Array, Array]:
     """The centroid, the RMS extent along each axis from the longest, and the axes as rows."""
     centre = points.mean(axis=0)

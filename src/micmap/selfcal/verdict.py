@@ -9,7 +9,7 @@ import numpy as np
 
 from micmap.errors import listing
 from micmap.findings import Finding, weak
-from micmap.geometry import length_text, principal_axes
+from micmap.geometry import length_text, principal_axes, without_strays
 from micmap.records import Array
 from micmap.selfcal.ambiguity import Rival
 from micmap.selfcal.constraints import span
@@ -123,8 +123,7 @@ def _scarcity(fit: Fit) -> Iterator[Finding]:
 
 def _thin(points: Array, covariances: Array) -> Array:
     """For each principal axis of most points, whether it is thin or lost in the noise."""
-    radii = np.linalg.norm(points - np.median(points, axis=0), axis=1)
-    near = radii <= 3 * np.quantile(radii, 0.75)
+    near = without_strays(points)
     _, extents, axes = principal_axes(points[near])
     blur = np.sqrt(np.median(np.einsum("ai,nij,aj->na", axes, covariances[near], axes), axis=0))
     lost = (extents < 2 * blur) & (extents < extents[0] / 5)

@@ -88,7 +88,7 @@ def search(problem: Problem, rng: np.random.Generator, progress: Progress = no_p
         if is_flat(candidates[0]) and not problem.known_emission:
             break  # Its microphones fall on either side, so no two searches agree.
         thorough |= sure
-        if sure or (tried >= AGREEING and (thorough or sum(same) >= AGREEING)):
+        if tried >= AGREEING and (sum(same) >= AGREEING or (thorough and problem.known_emission)):
             break
     layouts: list[State] = []
     for each in candidates:
@@ -99,7 +99,7 @@ def search(problem: Problem, rng: np.random.Generator, progress: Progress = no_p
 
 
 def _from_separate_events(problem: Problem, rng: np.random.Generator) -> tuple[State | None, bool]:
-    """A start from the search for still sounds, and whether that search is sure of it."""
+    """A start from the search for still sounds, and whether that search found it twice."""
     heard = problem.weights > 0
     events = model.Problem(
         problem.ranges,

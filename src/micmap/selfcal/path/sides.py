@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from micmap.estimation.loss import masked_median
-from micmap.geometry import principal_axes
+from micmap.geometry import principal_axes, without_strays
 from micmap.records import Array
 from micmap.selfcal.constraints import Constraints
 from micmap.selfcal.path.bundle import ROUGH_NOISE, Fit, lead, settle
@@ -24,9 +24,10 @@ DECISIVE = 10.0  # Noise variances of independent errors by which a rival must l
 
 
 def path_plane(fit: Fit) -> tuple[Array, Array, Array]:
-    """`principal_axes` of the points that enough microphones fix."""
+    """`principal_axes` of the points that enough microphones fix, but for any that ran far off."""
     fixed = fit.used.sum(axis=1) > fit.problem.point_unknowns
-    return principal_axes(fit.state.points[fixed if fixed.sum() > 3 else slice(None)])
+    points = fit.state.points[fixed if fixed.sum() > 3 else slice(None)]
+    return principal_axes(points[without_strays(points)])
 
 
 def heights(fit: Fit) -> Array:
