@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from functools import partial
 
+from micmap.audio.align.background import background_drifts
 from micmap.audio.delays import pickers
 from micmap.audio.delays.probing import LONGEST_DELAY, probe_array
 from micmap.audio.delays.reader import Reader
@@ -47,6 +48,10 @@ def measure(
     require_choice("picker", picker, PICKERS)
     reader, detector = Reader(devices), Detector(devices, positions)
     detect = partial(_detect, detector, events, every_event)
+    steady = background_drifts(devices, detector.activity, CLOCK_SLACK) if drifting else None
+    if steady is not None:
+        reader.learn_drifts(reader.drifts_ppm + steady)
+        drifting = False
 
     if max_delay is None:
         sounds, _ = detect(CLOCK_SLACK, LONGEST_DELAY)
@@ -67,7 +72,8 @@ def measure(
         measured.sort(key=lambda pair: pair[0].spans[0].start)
     faint = _faint(detector, unclear, [sound.extent for sound, _ in measured])
     lost = [sound.extent for sound in unclear if detector.is_loud(sound)]
-    return Measurement(reader, measured, max_delay, reader.drifts_ppm, faint, lost, findings)
+    drifts = reader.drifts_ppm, steady is not None
+    return Measurement(reader, measured, max_delay, *drifts, faint, lost, findings)
 
 
 def _detect(

@@ -27,12 +27,14 @@ SHOWN = (0.05, 0.5)  # s of audio to show before an event's first arrival, and a
 @dataclass(frozen=True, eq=False)
 class Measurement:
     """`faint` are the sustained sounds that could not be timed, and `lost` the extents of all loud
-    ones that could not. `drifts_ppm` are the devices' drifts as they were taken to be."""
+    ones that could not. `drifts_ppm` are the devices' drifts as they were taken to be, and
+    `drifts_known` tells that a steady background showed them, far better than arrivals can."""
 
     reader: Reader
     measured: list[tuple[Sound, Row]]
     max_delay: float
     drifts_ppm: Array
+    drifts_known: bool
     faint: list[Sound]
     lost: list[Event]
     notes: list[Finding]
@@ -55,6 +57,12 @@ class Measurement:
     @property
     def events(self) -> list[Event]:
         return [sound.extent for sound, _ in self.measured]
+
+    @property
+    def known_drifts_ppm(self) -> dict[str, float] | None:
+        """By microphone."""
+        drifts = self.drifts_ppm[self.devices.device_index].tolist()
+        return dict(zip(self.devices.mic_names, drifts, strict=True)) if self.drifts_known else None
 
     @property
     def inverted(self) -> list[str]:

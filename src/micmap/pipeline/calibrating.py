@@ -159,7 +159,9 @@ def _from_still_sounds(listening: Listening, solve: Callable[..., Calibration]) 
     from micmap.pipeline.device_faults import with_device_faults, with_waveforms
     from micmap.pipeline.second_pass import second_pass
 
-    opened, result, measurement = listening.opened, solve(listening.arrivals), listening.measurement
+    opened, measurement = listening.opened, listening.measurement
+    solve = partial(solve, drifts_ppm=measurement.known_drifts_ppm)
+    result = solve(listening.arrivals)
     if listening.picker != "gcc-phat":
         result, measurement = second_pass(result, measurement, solve, listening.progress)
         outdated = listening.measurement.findings
@@ -175,12 +177,12 @@ def _solve(
     options: dict[str, Any],
     files: Mapping[str, object],
     arrivals: Arrivals,
-    start: Calibration | None = None,
+    **more: Any,
 ) -> Calibration:
     """The solver's complaint gains the input's name, and what was lost on the way to it."""
     with _naming(files):
         try:
-            return selfcal.solve(arrivals, start=start, **options)
+            return selfcal.solve(arrivals, **options, **more)
         except InputError as error:
             if error.argument in files:
                 raise

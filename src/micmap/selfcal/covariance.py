@@ -122,6 +122,18 @@ class Linearised:
         """The variance of each fitted arrival, were the microphones and clocks known."""
         return ((self.root @ self.own) ** 2).sum(axis=1)
 
+    def event_leverages(self, events: Array) -> Array:
+        """For the events of a mask, and else 0: the largest share that each has in deciding any
+        combination of the shared unknowns."""
+        factor, leverages = self.factor[:-1], np.zeros(len(events))
+        by_mic = factor.reshape(-1, self.count, factor.shape[1])
+        for k in np.flatnonzero(events):
+            slopes = np.einsum("wm,wmk->mk", self.theirs[k], by_mic)
+            slopes -= (self.root[k] @ self.own[k]).T @ (self.coupling[k] @ factor)
+            slopes *= np.sqrt(self.weights[k])[:, None]
+            leverages[k] = np.linalg.eigvalsh(slopes @ slopes.T)[-1]
+        return leverages
+
     def residual_products(self, errors: Array, other: Array) -> tuple[Array, Array]:
         """Of the residuals that each of a batch of errors would leave: the weighted sum of their
         squares, and of their products with those of `other`."""

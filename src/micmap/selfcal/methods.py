@@ -17,6 +17,7 @@ from micmap.selfcal.bundle import Bundle, Loss, refine
 from micmap.selfcal.constraints import Constraints
 from micmap.selfcal.cross_check import ELSEWHERE
 from micmap.selfcal.evidence import NOISE_FLOOR, Candidate, local_loss, settle, weigh
+from micmap.selfcal.influence import with_bounded_influence, with_worst_events_afresh
 from micmap.selfcal.late.floor import SURFACE_ECHO
 from micmap.selfcal.model import Problem
 from micmap.selfcal.outliers import Fit, refit
@@ -131,7 +132,7 @@ def finish(
     fit = selection.best_weighted(problem, found)
     if fit is None:
         return Solution(None)
-    fit = selection.with_worst_events_afresh(fit, rng)
+    fit = with_bounded_influence(with_worst_events_afresh(fit, rng), problem.weights, rng)
     fit = selection.with_strays(selection.with_best_clocks(fit, degrees, rng), rng)
     fit, delays = selection.with_late_groups(selection.freed_if_strained(fit, rng))
     fit, findings = selection.with_constraints(fit, known)

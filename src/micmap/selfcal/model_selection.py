@@ -19,8 +19,7 @@ from micmap.selfcal.late.floor import with_floor_echo
 from micmap.selfcal.late.shade import shaded
 from micmap.selfcal.late.shadows import with_shadows
 from micmap.selfcal.model import Problem
-from micmap.selfcal.outliers import GATE, HEAVY_TAILS, Fit, polish, refit
-from micmap.selfcal.resection import resect_sources
+from micmap.selfcal.outliers import GATE, Fit, polish, refit
 from micmap.selfcal.search.growing import grow
 from micmap.selfcal.search.starts import face_anchors
 from micmap.selfcal.table import AMPLE_REDUNDANCY, Timeline
@@ -52,29 +51,6 @@ def best_weighted(problem: Problem, found: Candidate) -> Fit | None:
         options.append(shaded(problem, found.state))
     _, option, fitted = max(map(trial, options), key=lambda outcome: outcome[0])
     return polish(option, fitted.state, fitted.noise)
-
-
-def with_worst_events_afresh(fit: Fit, rng: np.random.Generator) -> Fit:
-    """Refit without the worse half of the events, and place those again (least trimmed squares).
-
-    An echo that all capsules of a device pick is no outlier among them, and bends the layout.
-    """
-    if fit.tails < HEAVY_TAILS or fit.problem.siblings.sum(axis=1).max() == 1:
-        return fit
-    problem, state, loss, noise = fit.placed, fit.state, fit.loss, fit.noise
-    for _ in range(6):
-        costs = loss.cauchy.costs(problem.residuals(state), problem.weights).sum(axis=1)
-        rest = problem.only(costs[:, None] < np.quantile(costs[problem.live_events], 0.55))
-        if rest.redundancy < AMPLE_REDUNDANCY:
-            break
-        found = weigh(rest, refine(rest, state, loss, 40))
-        if found.noise > 0.97 * noise:
-            break
-        loss, noise = local_loss(rest, found.state, found.noise), found.noise
-        state = resect_sources(problem, found.state, loss, rng)
-    if noise > 0.7 * fit.noise:  # Trimming alone gains less.
-        return fit
-    return fit.or_better(polish(fit.problem, state, noise))
 
 
 def with_strays(fit: Fit, rng: np.random.Generator) -> Fit:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -35,6 +35,7 @@ def solve(
     method: str = "auto",
     shared_clock: bool = False,
     drift: str = "auto",
+    drifts_ppm: Mapping[str, float] | None = None,
     planar: bool = False,
     anchors: Positions | None = None,
     distances: Sequence[Distance] = (),
@@ -53,7 +54,7 @@ def solve(
     speed, rng = resolve_speed(speed_of_sound), np.random.default_rng(seed)
     known, findings = gather(arrivals.mic_names, anchors, distances, planar, fit_speed_of_sound)
     drift = "off" if method == "ono" else drift
-    problem, timeline = pose(arrivals, speed, shared_clock, drift, planar, known)
+    problem, timeline = pose(arrivals, speed, shared_clock, drift, planar, known, drifts_ppm)
 
     solution = find(problem, timeline, method, drift == "on", start, rng, progress)
     findings += solution.findings

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -22,18 +23,19 @@ WANDER_PACE = (45.0, 8)  # The seconds and the events that each degree of a cloc
 
 @dataclass(frozen=True, eq=False)
 class Timeline:
-    """The constants taken out of a table: `time = row + column + range / speed`."""
+    """The constants taken out of a table: `time = rate * (row + column + range / speed)`."""
 
     rows: Array  # (events,), s
     columns: Array  # (microphones,), s, equal within a device
     middle: float  # s, among the rows
     half_span: float  # s
     speed: float
+    rates: Array  # (microphones,), of the clocks as far as they are known beforehand
 
     @classmethod
-    def of(cls, times: Array, heard: Array, devices: Array, speed: float) -> Timeline:
+    def of(cls, times: Array, heard: Array, devices: Array, speed: float, rates: Array) -> Timeline:
         """Median polish, spreading outwards from the fullest column across any gaps."""
-        columns = np.zeros(len(devices))
+        times, columns = times / rates, np.zeros(len(devices))
         placed = devices == devices[heard.sum(axis=0).argmax()]
         for _ in range(len(devices)):
             rows = masked_median(times - columns, heard & placed, axis=1)
@@ -46,7 +48,7 @@ class Timeline:
         rows = masked_median(times - columns, heard, axis=1)
         low, high = np.quantile(live := rows[heard.any(axis=1)], [0.05, 0.95])
         low, high = np.clip([live.min(), live.max()], 2 * low - high, 2 * high - low)
-        return cls(rows, columns, (low + high) / 2, max((high - low) / 2, 1e-3), speed)
+        return cls(rows, columns, (low + high) / 2, max((high - low) / 2, 1e-3), speed, rates)
 
     @property
     def shows_time(self) -> bool:
@@ -58,7 +60,8 @@ class Timeline:
         return self.speed * self.half_span
 
     def ranges(self, times: Array, heard: Array) -> Array:
-        return np.where(heard, (times - self.rows[:, None] - self.columns) * self.speed, 0.0)
+        delays = times / self.rates - self.rows[:, None] - self.columns
+        return np.where(heard, delays * self.speed, 0.0)
 
     def times(self, ranges: Array) -> Array:
         """Each arrival's own time, from -1 to 1, which makes drift exactly linear in the model."""
@@ -77,7 +80,8 @@ class Timeline:
         """Each offset and drift as `device_time = rate * mean_time + origin`."""
         slowing = clocks[:, 1] / self.drift_unit
         rates = 1 / (1 - slowing)
-        return rates, self.columns + rates * (clocks[:, 0] / self.speed - slowing * self.middle)
+        origins = self.columns + rates * (clocks[:, 0] / self.speed - slowing * self.middle)
+        return self.rates * rates, self.rates * origins
 
 
 def _device_medians(values: Array, mask: Array, devices: Array) -> Array:
@@ -93,6 +97,7 @@ def pose(
     drift: str,
     planar: bool,
     constraints: Constraints,
+    drifts_ppm: Mapping[str, float] | None = None,
 ) -> tuple[Problem, Timeline]:
     """The problem, with drift wherever it may be fitted, and the constants taken out of it."""
     devices, zeros = (
@@ -104,7 +109,8 @@ def pose(
     heard = usable(problem)
     _require_enough(problem, heard)
 
-    timeline = Timeline.of(arrivals.times, heard, devices, speed)
+    rates = 1 + PPM * np.array([(drifts_ppm or {}).get(name, 0.0) for name in arrivals.mic_names])
+    timeline = Timeline.of(arrivals.times, heard, devices, speed, rates[devices])
     ranges = timeline.ranges(arrivals.times, heard)
     weights = np.where(heard, arrivals.weights / np.median(arrivals.weights[heard]), 0.0)
     times, names = timeline.times(ranges), arrivals.mic_names

@@ -1,0 +1,66 @@
+"""Whole events that bend a fit, although none of their arrivals stands out."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from micmap.records import Array
+from micmap.selfcal.bundle import refine
+from micmap.selfcal.evidence import local_loss, weigh
+from micmap.selfcal.model import SOURCE_UNKNOWNS
+from micmap.selfcal.outliers import HEAVY_TAILS, Fit, polish, refit
+from micmap.selfcal.resection import resect_sources
+from micmap.selfcal.table import AMPLE_REDUNDANCY
+
+UNCHECKED = 0.95  # Leverage; an error of such an event shows at a twentieth of its size.
+
+
+def with_bounded_influence(fit: Fit, weights: Array, rng: np.random.Generator) -> Fit:
+    """Refit without the faint events that alone decide some part of the layout, and take them back
+    with twice the say of all the others in it. `weights` are the picker's.
+
+    Of a talker who faces a wall, some microphones pick the echo. That fits a place outside the
+    room, where no other event can contradict it, once the layout has bent a little.
+    """
+    loudness = np.median(weights, axis=1)
+    faint, shares, rest = loudness < np.median(loudness), np.ones((len(weights), 1)), fit
+    for _ in range(3):  # One such event may cover for another.
+        # An event's own unknowns take four of its arrivals' leverages; the rest bounds its share.
+        large = rest.leverages.sum(axis=1) > SOURCE_UNKNOWNS + UNCHECKED
+        leverages = rest.linearised.event_leverages(faint & large)
+        unchecked = leverages > UNCHECKED
+        others = fit.problem.only((shares == 1) & ~unchecked[:, None])
+        if not unchecked.any() or others.redundancy < AMPLE_REDUNDANCY:
+            break
+        shares[unchecked, 0] = 2 * (1 - leverages[unchecked])
+        rest = refit(others, rest.state, rng) or rest
+    if rest is fit:
+        return fit
+    state = resect_sources(fit.problem, rest.state, rest.loss, rng)
+    bounded = replace(fit.problem, weights=fit.problem.weights * shares)
+    return polish(bounded, state, rest.noise) or fit
+
+
+def with_worst_events_afresh(fit: Fit, rng: np.random.Generator) -> Fit:
+    """Refit without the worse half of the events, and place those again (least trimmed squares).
+
+    An echo that all capsules of a device pick is no outlier among them, and bends the layout.
+    """
+    if fit.tails < HEAVY_TAILS or fit.problem.siblings.sum(axis=1).max() == 1:
+        return fit
+    problem, state, loss, noise = fit.placed, fit.state, fit.loss, fit.noise
+    for _ in range(6):
+        costs = loss.cauchy.costs(problem.residuals(state), problem.weights).sum(axis=1)
+        rest = problem.only(costs[:, None] < np.quantile(costs[problem.live_events], 0.55))
+        if rest.redundancy < AMPLE_REDUNDANCY:
+            break
+        found = weigh(rest, refine(rest, state, loss, 40))
+        if found.noise > 0.97 * noise:
+            break
+        loss, noise = local_loss(rest, found.state, found.noise), found.noise
+        state = resect_sources(problem, found.state, loss, rng)
+    if noise > 0.7 * fit.noise:  # Trimming alone gains less.
+        return fit
+    return fit.or_better(polish(fit.problem, state, noise))
