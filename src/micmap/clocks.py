@@ -44,6 +44,8 @@ class Clock:
 
     def around(self, reference_time: float) -> Clock:
         """The clock without jumps or wander that reads and runs as this one does at that moment."""
+        if not (self.jumps or self.wander):
+            return self
         here, later = self.wandered([reference_time, reference_time + 1])
         jumped = sum(size for at, size in self.jumps if reference_time >= at)
         offset = self.offset + jumped + here - (later - here) * reference_time

@@ -11,7 +11,7 @@ from scipy import fft
 
 from micmap.audio.parallel import parallel_map
 from micmap.audio.resampling import stream
-from micmap.audio.stft import FRAME, power, stft
+from micmap.audio.stft import FRAME, spectrogram
 from micmap.errors import InputError
 from micmap.records import Array, Recording
 
@@ -63,7 +63,7 @@ def _transients(recording: Recording) -> Array:
     try:
         for block in stream(recording, recording.rate):
             if len(block) >= 2 * BINS:
-                spectra = power(stft(block.T[:2], 2 * BINS, 2 * BINS))
+                spectra = spectrogram(block.T[:2], 2 * BINS, 2 * BINS)
                 steady = np.median(spectra[:, ::16], axis=1, keepdims=True)
                 total += (spectra * (spectra > TRANSIENT * steady)).sum(axis=(0, 1))
     except InputError:

@@ -9,7 +9,7 @@ import numpy as np
 from micmap.audio.band import USUAL_BAND, Band
 from micmap.audio.detect.onsets import onset_peaks, rises
 from micmap.audio.resampling import stream
-from micmap.audio.stft import FRAME, emphasise, hann, power, stft
+from micmap.audio.stft import FRAME, emphasise, hann, spectrogram
 from micmap.records import Array, Recording
 
 SUBBANDS = 8  # Enough for a sound to rise in one while an earlier sound fills the others.
@@ -73,7 +73,7 @@ def survey(recording: Recording, keep: bool = False, band: Band = USUAL_BAND) ->
         pending = np.concatenate([pending, block])
         if len(pending) <= 2 * hop:
             continue
-        spectra = power(stft(emphasise(pending), 2 * hop, hop))
+        spectra = spectrogram(emphasise(pending), 2 * hop, hop)
         levels.append(spectra @ to_subbands)
         floors.append(_noise_floor(spectra[:, ::NOISE_STRIDE]))
         pending = pending[spectra.shape[1] * hop :]

@@ -1,27 +1,25 @@
 """`micmap batch`."""
 
+import sys
 from pathlib import Path
-from typing import Annotated
 
-import typer
-from typer import Argument, Option
+import click
 
 from micmap.cli import options
+from micmap.cli.options import option
 from micmap.cli.terminal import NO_GEOMETRY, complain, number, print_table, progress_bar
 
 
-def batch(
-    runs: Annotated[Path, Argument(metavar="RUNS.toml", help="The defaults and the runs.")],
-    output: options.OutputFolder,
-    workers: Annotated[
-        int | None, Option(metavar="N", help="Local processes; one a core by default.")
-    ] = None,
-    scheduler: Annotated[
-        str | None,
-        Option(metavar="ADDRESS", help="Use the Dask cluster at this address, as tcp://host:8786."),
-    ] = None,
-) -> None:
-    """Do many calibrations, and summarise them in DIR/summary.csv."""
+@click.command()
+@options.path_argument("runs", "RUNS.toml")
+@options.output_folder
+@option("--workers", "N", "Local processes; one a core by default.", int)
+@option("--scheduler", "ADDRESS", "Use the Dask cluster at this address, as tcp://host:8786.")
+def batch(runs: Path, output: Path, workers: int | None, scheduler: str | None) -> None:
+    """Do many calibrations, and summarise them in DIR/summary.csv.
+
+    RUNS.toml holds the defaults and the runs.
+    """
     from micmap import batches
     from micmap.batches.runs import SUMMARY_FILE
 
@@ -40,7 +38,7 @@ def batch(
         f"The summary is {output / SUMMARY_FILE}"
     )
     if unsolved:
-        raise typer.Exit(NO_GEOMETRY)
+        sys.exit(NO_GEOMETRY)
 
 
 def _mm(metres: float | None) -> str:

@@ -1,85 +1,54 @@
 """`micmap calibrate`."""
 
+import sys
 from pathlib import Path
-from typing import Annotated
+from typing import Any
 
-import typer
-from typer import Option
+import click
 
 from micmap.cli import options
+from micmap.cli.options import flag, option
 from micmap.cli.terminal import NO_GEOMETRY, number, print_table, progress_bar, warn
 from micmap.records import Calibration
 
 
-def calibrate(
-    inputs: options.Inputs,
-    output: options.OutputFolder,
-    speed_of_sound: options.SpeedOfSound = None,
-    temperature: options.Temperature = None,
-    method: Annotated[
-        str,
-        Option(
-            metavar="auto|low-rank|direct|ono",
-            help="How to search; auto tries low-rank and direct starts and keeps the best.",
-        ),
-    ] = "auto",
-    shared_clock: options.SharedClock = False,
-    drift: options.Drift = "auto",
-    planar: Annotated[
-        bool, Option("--planar", help="The microphones lie in one plane; the sounds need not.")
-    ] = False,
-    anchors: Annotated[
-        Path | None, Option(metavar="CSV", help="Known positions of some microphones.")
-    ] = None,
-    distances: Annotated[
-        Path | None, Option(metavar="CSV", help="Known distances between microphones.")
-    ] = None,
-    fit_speed_of_sound: Annotated[
-        bool,
-        Option("--fit-speed-of-sound", help="Take the scale from the anchors or distances."),
-    ] = False,
-    events: options.Events = None,
-    picker: options.Picker = "direct-path",
-    skip: options.Skip = None,
-    band: options.Band = None,
-    signal: options.Signal = None,
-    motion: options.Motion = "auto",
-    seed: options.Seed = 0,
-    no_report: options.NoReport = False,
-) -> None:
-    """Find the microphones' positions and clocks."""
+@click.command()
+@options.inputs
+@options.output_folder
+@options.speed_of_sound
+@options.temperature
+@option(
+    "--method",
+    "auto|low-rank|direct|ono",
+    "How to search; auto tries low-rank and direct starts and keeps the best.",
+    default="auto",
+)
+@options.drift
+@flag("--planar", "The microphones lie in one plane; the sounds need not.")
+@option("--anchors", "CSV", "Known positions of some microphones.", Path)
+@option("--distances", "CSV", "Known distances between microphones.", Path)
+@flag("--fit-speed-of-sound", "Take the scale from the anchors or distances.")
+@options.listening
+@options.seed
+@options.no_report
+def calibrate(inputs: tuple[Path, ...], output: Path, no_report: bool, **chosen: Any) -> None:
+    """Find the microphones' positions and clocks.
+
+    INPUT is audio files, a folder of them, or one arrival table.
+    """
     from micmap.pipeline import calibrating
     from micmap.pipeline.saving import check_output
 
-    check_output(output, [*inputs, *filter(None, [anchors, distances, events, signal])])
+    check_output(output, [*inputs, *options.files_among(chosen)])
     with progress_bar() as progress:
-        result = calibrating.calibrate(
-            inputs,
-            speed_of_sound=speed_of_sound,
-            temperature=temperature,
-            method=method,
-            shared_clock=shared_clock,
-            drift=drift,
-            planar=planar,
-            anchors=anchors,
-            distances=distances,
-            fit_speed_of_sound=fit_speed_of_sound,
-            events=events,
-            picker=picker,
-            skip=skip,
-            band=band,
-            signal=signal,
-            motion=motion,
-            seed=seed,
-            progress=progress,
-        )
+        result = calibrating.calibrate(list(inputs), progress=progress, **chosen)
         progress("Writing the result", 0, 1)
         result.save(output, report=not no_report)
     warn(result.warnings)
     _summarise(result)
     print(f"\nSaved in {output}" + ("" if no_report else f"; open {output / 'report.html'}"))
     if result.verdict == "failed":
-        raise typer.Exit(NO_GEOMETRY)
+        sys.exit(NO_GEOMETRY)
 
 
 def _summarise(result: Calibration) -> None:

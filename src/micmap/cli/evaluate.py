@@ -1,23 +1,28 @@
 """`micmap evaluate`."""
 
 from pathlib import Path
-from typing import Annotated
 
-from typer import Argument, Option
+import click
 
+from micmap.cli import options
+from micmap.cli.options import option
 from micmap.cli.terminal import number, print_table, warn
 
 
-def evaluate(
-    result: Annotated[Path, Argument(metavar="DIR", help="The folder that calibrate wrote.")],
-    truth: Annotated[
-        Path,
-        Option(metavar="FILE", help="A table name,x,y,z, or the truth folder of a simulation."),
-    ],
-) -> None:
+@click.command()
+@options.result
+@option(
+    "--truth",
+    "FILE",
+    "A table name,x,y,z, or the truth folder of a simulation.",
+    Path,
+    required=True,
+)
+def evaluate(result: Path, truth: Path) -> None:
     """Compare a calibration with known positions.
 
-    It is first turned, mirrored and shifted onto them, but never scaled.
+    DIR is the folder that calibrate wrote. Its layout is first turned, mirrored and shifted onto
+    them, but never scaled.
     """
     import numpy as np
 

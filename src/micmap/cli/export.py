@@ -1,10 +1,11 @@
 """`micmap export`."""
 
 from pathlib import Path
-from typing import Annotated
 
-from typer import Argument, Option
+import click
 
+from micmap.cli import options
+from micmap.cli.options import option
 from micmap.cli.terminal import warn
 
 NEXT_STEPS = {
@@ -16,12 +17,15 @@ NEXT_STEPS = {
 }
 
 
-def export(
-    result: Annotated[Path, Argument(metavar="DIR", help="The folder that calibrate wrote.")],
-    format: Annotated[str, Option(metavar="acoular|odas|hark", help="The program to write for.")],
-    output: Annotated[Path, Option("--output", "-o", metavar="FILE", help="The file to write.")],
-) -> None:
-    """Write the microphones' positions for acoular, ODAS or HARK."""
+@click.command()
+@options.result
+@option("--format", "acoular|odas|hark", "The program to write for.", required=True)
+@options.output("FILE", "The file to write.")
+def export(result: Path, format: str, output: Path) -> None:
+    """Write the microphones' positions for acoular, ODAS or HARK.
+
+    DIR is the folder that calibrate wrote.
+    """
     from micmap.pipeline import exporting
 
     warn(exporting.export(result, format, output))

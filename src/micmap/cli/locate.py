@@ -1,14 +1,15 @@
 """`micmap locate`."""
 
 import math
+import sys
 from pathlib import Path
-from typing import Annotated
+from typing import Any
 
+import click
 import numpy as np
-import typer
-from typer import Option
 
 from micmap.cli import options
+from micmap.cli.options import option
 from micmap.cli.terminal import NO_GEOMETRY, number, print_table, progress_bar, warn
 from micmap.errors import InputError
 from micmap.geometry import length_text
@@ -17,77 +18,49 @@ from micmap.records import Array, Locations
 SHOWN_EVENTS = 30
 
 
+@click.command()
+@options.inputs
+@option("--mics", "FILE", "A position table or a calibration.json.", Path, required=True)
+@options.output_folder
+@option(
+    "--method",
+    "NAME",
+    "toa, tdoa-weighted, tdoa-unweighted, closed-form, fdls, t-nam or fixed-point.",
+    default="toa",
+)
+@options.speed_of_sound
+@options.temperature
+@click.option(
+    "--robust/--no-robust",
+    default=None,
+    help="Reject outliers; on for audio and off for a table unless given.",
+)
+@option("--noise", "SECONDS", "An arrival's error; from the residuals unless given.", float)
+@option("--side", "above|below|X,Y,Z", "The side of a flat array that the sounds are on.")
+@option("--pairs", "star|consecutive", "The differences of the two tdoa methods.", default="star")
+@option("--iterations", "N", "The most iterations; the method's own unless given.", int)
+@options.drift
+@options.listening
+@options.seed
+@options.no_report
 def locate(
-    inputs: options.Inputs,
-    mics: Annotated[Path, Option(metavar="FILE", help="A position table or a calibration.json.")],
-    output: options.OutputFolder,
-    method: Annotated[
-        str,
-        Option(
-            metavar="NAME",
-            help="toa, tdoa-weighted, tdoa-unweighted, closed-form, fdls, t-nam or fixed-point.",
-        ),
-    ] = "toa",
-    speed_of_sound: options.SpeedOfSound = None,
-    temperature: options.Temperature = None,
-    robust: Annotated[
-        bool | None, Option(help="Reject outliers; on for audio and off for a table unless given.")
-    ] = None,
-    noise: Annotated[
-        float | None,
-        Option(metavar="SECONDS", help="An arrival's error; from the residuals unless given."),
-    ] = None,
-    side: Annotated[
-        str | None,
-        Option(
-            metavar="above|below|X,Y,Z", help="The side of a flat array that the sounds are on."
-        ),
-    ] = None,
-    pairs: Annotated[
-        str, Option(metavar="star|consecutive", help="The differences of the two tdoa methods.")
-    ] = "star",
-    iterations: Annotated[
-        int | None, Option(metavar="N", help="The most iterations; the method's own unless given.")
-    ] = None,
-    shared_clock: options.SharedClock = False,
-    drift: options.Drift = "auto",
-    events: options.Events = None,
-    picker: options.Picker = "direct-path",
-    band: options.Band = None,
-    signal: options.Signal = None,
-    motion: options.Motion = "auto",
-    skip: options.Skip = None,
-    seed: options.Seed = 0,
-    no_report: options.NoReport = False,
+    inputs: tuple[Path, ...],
+    mics: Path,
+    output: Path,
+    side: str | None,
+    no_report: bool,
+    **chosen: Any,
 ) -> None:
-    """Locate sounds, given the microphones' positions."""
+    """Locate sounds, given the microphones' positions.
+
+    INPUT is audio files, a folder of them, or one arrival table.
+    """
     from micmap.pipeline import locating
     from micmap.pipeline.saving import check_output
 
-    check_output(output, [*inputs, mics, *filter(None, [events, signal])], locations=True)
+    check_output(output, [*inputs, mics, *options.files_among(chosen)], locations=True)
     with progress_bar() as progress:
-        found = locating.locate(
-            inputs,
-            mics,
-            method=method,
-            speed_of_sound=speed_of_sound,
-            temperature=temperature,
-            robust=robust,
-            noise=noise,
-            side=_side(side),
-            pairs=pairs,
-            iterations=iterations,
-            shared_clock=shared_clock,
-            drift=drift,
-            events=events,
-            picker=picker,
-            band=band,
-            signal=signal,
-            motion=motion,
-            skip=skip,
-            seed=seed,
-            progress=progress,
-        )
+        found = locating.locate(list(inputs), mics, side=_side(side), progress=progress, **chosen)
         found.save(output, report=not no_report)
     warn(found.warnings)
     placed = [k for k, point in enumerate(found.positions) if not math.isnan(point[0])]
@@ -102,7 +75,7 @@ def locate(
         _summarise_walks(found, found.walks)
         print(f"Saved in {output}")
     if not placed:
-        raise typer.Exit(NO_GEOMETRY)
+        sys.exit(NO_GEOMETRY)
 
 
 def _side(text: str | None) -> str | list[float] | None:

@@ -1,34 +1,33 @@
 """`micmap plan`."""
 
-from typing import Annotated
+from pathlib import Path
+from typing import Any
 
-from typer import Option
+import click
 
 from micmap.cli import options
-from micmap.cli.simulate import SceneFile, SceneSeed
+from micmap.cli.options import flag, option
 from micmap.cli.terminal import number, print_table
 
 MEANINGLESS = 1e3  # m; the bound of what a layout leaves open is huge, and its digits are noise.
 
 
-def plan(
-    scene: SceneFile = None,
-    seed: SceneSeed = None,
-    noise: Annotated[
-        float | None,
-        Option(metavar="SECONDS", help="Error of an arrival time; else by the kind of sound."),
-    ] = None,
-    shared_clock: options.SharedClock = False,
-    planar: Annotated[
-        bool, Option("--planar", help="The microphones are known to lie in one plane.")
-    ] = False,
-) -> None:
-    """Predict the accuracy of a layout (the Cramér-Rao bound)."""
+@click.command()
+@options.scene
+@options.scene_seed
+@option("--noise", "SECONDS", "Error of an arrival time; else by the kind of sound.", float)
+@options.shared_clock
+@flag("--planar", "The microphones are known to lie in one plane.")
+def plan(scene: Path | None, **chosen: Any) -> None:
+    """Predict the accuracy of a layout (the Cramér-Rao bound).
+
+    Without a scene, it is 24 ideal claps in an office.
+    """
     import numpy as np
 
     from micmap import simulation
 
-    found = simulation.plan(scene, seed=seed, noise=noise, shared_clock=shared_clock, planar=planar)
+    found = simulation.plan(scene, **chosen)
     truth, bound = found.truth, found.bound
     determined = bound.mic_std < MEANINGLESS
     print_table(

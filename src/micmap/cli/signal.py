@@ -1,18 +1,17 @@
 """`micmap signal`."""
 
 from pathlib import Path
-from typing import Annotated
 
-from typer import Option
+import click
+
+from micmap.cli import options
+from micmap.cli.options import option
 
 
-def signal(
-    output: Annotated[
-        Path,
-        Option("--output", "-o", metavar="WAV", help="The file: .wav, .flac, .mp3 or .m4a."),
-    ],
-    seconds: Annotated[float, Option(metavar="N", help="How long it lasts, from 10 to 600.")] = 90,
-) -> None:
+@click.command()
+@options.output("WAV", "The file: .wav, .flac, .mp3 or .m4a.")
+@option("--seconds", "N", "How long it lasts, from 10 to 600.", float, default=90)
+def signal(output: Path, seconds: float) -> None:
     """Write the sound to play on a phone that is carried around."""
     from micmap.audio.moving.signal import FILE_RATE, walk_signal
     from micmap.formats.audio import write_sound

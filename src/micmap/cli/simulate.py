@@ -1,30 +1,25 @@
 """`micmap simulate`."""
 
 from pathlib import Path
-from typing import Annotated
 
-from typer import Argument, Option
+import click
 
 from micmap.cli import options
+from micmap.cli.options import flag, option
 from micmap.cli.terminal import progress_bar
 
-SceneFile = Annotated[
-    Path | None,
-    Argument(metavar="[SCENE.toml]", help="The scene; without one, 24 ideal claps in an office."),
-]
-SceneSeed = Annotated[int | None, Option(metavar="N", help="Overrides the scene's own seed.")]
 
+@click.command()
+@options.scene
+@options.output_folder
+@options.scene_seed
+@flag("--table", "Write an arrival table in place of audio.")
+@option("--format", "wav|flac|ogg", "Ogg is lossy and small.", default="wav")
+def simulate(scene: Path | None, output: Path, seed: int | None, table: bool, format: str) -> None:
+    """Render a scene as WAV files, with their truth in DIR/truth.
 
-def simulate(
-    output: options.OutputFolder,
-    scene: SceneFile = None,
-    seed: SceneSeed = None,
-    table: Annotated[
-        bool, Option("--table", help="Write an arrival table in place of audio.")
-    ] = False,
-    format: Annotated[str, Option(metavar="wav|flac|ogg", help="Ogg is lossy and small.")] = "wav",
-) -> None:
-    """Render a scene as WAV files, with their truth in DIR/truth."""
+    Without a scene, it is 24 ideal claps in an office.
+    """
     from micmap.simulation.saving import TABLE, TRUTH, check_folder, check_format
     from micmap.simulation.scene import read_scene
     from micmap.simulation.simulating import record, tabulate

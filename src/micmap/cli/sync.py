@@ -1,43 +1,44 @@
 """`micmap sync`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Any
 
-from typer import Option
+import click
 
 from micmap.cli import options
+from micmap.cli.options import option
 from micmap.cli.terminal import print_table, progress_bar, warn
 
 
+@click.command()
+@options.inputs
+@options.output("WAV", "The file to write; .raw has no header.")
+@option(
+    "--calibration",
+    "FILE",
+    "The calibration.json of these recordings, or its folder. Found unless given.",
+    Path,
+)
+@option("--rate", "HZ", "The devices' highest rate unless given.", int)
+@option("--bits", "16|24", "Integer samples, for ODAS and HARK, in place of floats.", int)
+@options.skip
 def sync(
-    inputs: options.AudioInputs,
-    output: Annotated[
-        Path,
-        Option("--output", "-o", metavar="WAV", help="The file to write; .raw has no header."),
-    ],
-    calibration: Annotated[
-        Path | None,
-        Option(
-            metavar="FILE",
-            help="The calibration.json of these recordings, or its folder. Found unless given.",
-        ),
-    ] = None,
-    rate: Annotated[
-        int | None, Option(metavar="HZ", help="The devices' highest rate unless given.")
-    ] = None,
-    bits: Annotated[
-        int | None,
-        Option(metavar="16|24", help="Integer samples, for ODAS and HARK, in place of floats."),
-    ] = None,
-    skip: options.Skip = None,
+    inputs: tuple[Path, ...],
+    output: Path,
+    calibration: Path | None,
+    bits: int | None,
+    **chosen: Any,
 ) -> None:
-    """Write all devices as one multichannel file on one clock."""
+    """Write all devices as one multichannel file on one clock.
+
+    INPUT is audio files, or a folder of them.
+    """
     from micmap.formats.audio.writing import is_headerless
     from micmap.pipeline import syncing
 
     with progress_bar() as progress:
         done = syncing.sync(
-            inputs, calibration, output, rate=rate, bits=bits, skip=skip, progress=progress
+            list(inputs), calibration, output, bits=bits, progress=progress, **chosen
         )
     warn(done.warnings)
     print_table(["microphone", "channel"], ([n, str(k)] for k, n in enumerate(done.mic_names, 1)))

@@ -1,79 +1,52 @@
 """`micmap track`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Any
 
-from typer import Argument, Option
+import click
 
 from micmap.cli import options
+from micmap.cli.options import flag, option
 from micmap.cli.terminal import number, print_table, progress_bar, warn
 
 SHOWN_SAMPLES = 10
 
 
-def track(
-    output: options.OutputFolder,
-    table: Annotated[
-        Path | None,
-        Argument(
-            metavar="[TABLE]",
-            help="A row an echo: time, receiver, receiver_x, receiver_y, transmitter_x, "
-            "transmitter_y, range, bearing. Without it, the paper's spiral is simulated.",
-        ),
-    ] = None,
-    links: Annotated[
-        Path | None,
-        Option(metavar="CSV", help="first,second: receivers that can talk; else all can."),
-    ] = None,
-    compass: Annotated[
-        bool, Option("--compass", help="Bearings run clockwise from y, not anticlockwise from x.")
-    ] = False,
-    asynchronous: Annotated[
-        bool, Option("--asynchronous", help="Wake one pair of neighbours at a time, not all.")
-    ] = False,
-    iterations: Annotated[int, Option(metavar="N", help="For each sample.")] = 50,
-    no_cone: Annotated[
-        bool, Option("--no-cone", help="Let a receiver's range differ from the target's distance.")
-    ] = False,
-    coupling: Annotated[
-        str,
-        Option(metavar="NAME", help="consensus, laplacian or total-variation: how nodes agree."),
-    ] = "consensus",
-    strength: Annotated[
-        float | None, Option(metavar="X", help="Of a laplacian or total-variation coupling.")
-    ] = None,
-    step: Annotated[
-        float | None, Option(metavar="X", help="The paper's γ; else it follows the ranges.")
-    ] = None,
-    bearing_weight: Annotated[
-        float | None,
-        Option(metavar="M", help="Best at twice the range noise over the bearing noise (rad)."),
-    ] = None,
-    seed: options.Seed = 0,
-    no_report: options.NoReport = False,
-) -> None:
-    """Track a sonar target with a network of receivers."""
+@click.command()
+@options.path_argument("table", "[TABLE]", required=False)
+@options.output_folder
+@option("--links", "CSV", "first,second: receivers that can talk; else all can.", Path)
+@flag("--compass", "Bearings run clockwise from y, not anticlockwise from x.")
+@flag("--asynchronous", "Wake one pair of neighbours at a time, not all.")
+@option("--iterations", "N", "For each sample.", int, default=50)
+@flag("--no-cone", "Let a receiver's range differ from the target's distance.")
+@option(
+    "--coupling",
+    "NAME",
+    "consensus, laplacian or total-variation: how nodes agree.",
+    default="consensus",
+)
+@option("--strength", "X", "Of a laplacian or total-variation coupling.", float)
+@option("--step", "X", "The paper's γ; else it follows the ranges.", float)
+@option(
+    "--bearing-weight", "M", "Best at twice the range noise over the bearing noise (rad).", float
+)
+@options.seed
+@options.no_report
+def track(table: Path | None, output: Path, no_cone: bool, no_report: bool, **chosen: Any) -> None:
+    """Track a sonar target with a network of receivers.
+
+    TABLE has a row an echo: time, receiver, receiver_x, receiver_y, transmitter_x, transmitter_y,
+    range, bearing. Without it, the paper's spiral is simulated.
+    """
     import numpy as np
 
     from micmap.pipeline import tracking
     from micmap.tracking.spiral import SETTLING_SAMPLES
 
-    tracking.check_track_output(output, filter(None, [table, links]))
+    tracking.check_track_output(output, filter(None, [table, chosen["links"]]))
     with progress_bar() as progress:
-        found = tracking.track(
-            table,
-            links=links,
-            compass=compass,
-            asynchronous=asynchronous,
-            iterations=iterations,
-            cone=not no_cone,
-            coupling=coupling,
-            strength=strength,
-            step=step,
-            bearing_weight=bearing_weight,
-            seed=seed,
-            progress=progress,
-        )
+        found = tracking.track(table, cone=not no_cone, progress=progress, **chosen)
     found.save(output, report=not no_report)
     warn(found.warnings)
     count = len(found.times)

@@ -97,6 +97,26 @@ def block_diagonal(blocks: Sequence[Array]) -> Array:
     return result
 
 
+def inverse_root(matrix: Array, least: float) -> Array:
+    """A factor whose products invert one plain matrix, with no eigenvalue taken below `least`."""
+    try:
+        return _inverse_lower(np.linalg.cholesky(matrix + least * np.eye(len(matrix)))).T
+    except np.linalg.LinAlgError:  # Singular, to within rounding. This way costs ten times more.
+        values, vectors = np.linalg.eigh(matrix)
+        return vectors / np.sqrt(np.maximum(values, least))
+
+
+def _inverse_lower(lower: Array) -> Array:
+    """By halves, as NumPy has no triangular solver."""
+    if (half := len(lower) // 2) < 24:
+        return np.linalg.inv(lower)
+    inverse = np.zeros_like(lower)
+    inverse[:half, :half] = upper_left = _inverse_lower(lower[:half, :half])
+    inverse[half:, half:] = lower_right = _inverse_lower(lower[half:, half:])
+    inverse[half:, :half] = -lower_right @ lower[half:, :half] @ upper_left
+    return inverse
+
+
 def stacked(matrices: Array) -> Array:
     """The events first, as `numpy.linalg` and the results want them."""
     return np.moveaxis(matrices, -1, 0)

@@ -37,6 +37,12 @@ class Cauchy(NamedTuple):
         return self.evaluate(residuals, weights)[1]
 
 
+def student_density(squares: Array) -> Array:
+    """Student's t with four degrees of freedom, at squared deviations."""
+    tail = 1 + squares / 4
+    return 0.375 / (tail * tail * np.sqrt(tail))
+
+
 def noise_scale(residuals: Array, counts: Array | None = None) -> float:
     """The standard deviation of whitened residuals, some of which are outliers (Huber's scale).
 

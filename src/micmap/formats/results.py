@@ -138,7 +138,8 @@ def plain(value: Any) -> Any:
     if isinstance(value, float):
         return value if math.isfinite(value) else None
     if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
+        finite = all(type(item) is float for item in value) and math.isfinite(sum(value))
+        return list(value) if finite else [plain(item) for item in value]
     if isinstance(value, Mapping):
         return {str(key): plain(item) for key, item in value.items()}
     if is_dataclass(value):
@@ -165,9 +166,11 @@ def _triangle(factor: Array) -> list[list[float] | None]:
     known = np.isfinite(rows.sum(axis=1))
     lower = np.zeros((len(rows), min(known.sum(), rows.shape[1])))
     lower[known] = np.transpose(np.linalg.qr(rows[known].T, mode="r"))
+    scales = 10.0 ** np.clip(5 - np.floor(np.log10(np.abs(lower) + 1e-30)), 0, 22)
+    rounded = np.rint(lower * scales) / scales + 0.0  # Adding 0 drops the sign of a zero.
     return [
-        [float(f"{value:z.6g}") for value in np.trim_zeros(row, "b")] if is_known else None
-        for row, is_known in zip(lower, known, strict=True)
+        np.trim_zeros(row, "b").tolist() if is_known else None
+        for row, is_known in zip(rounded, known, strict=True)
     ]
 
 

@@ -100,7 +100,7 @@ def gauss_newton_step(
     dtype: DTypeLike = float,
 ) -> State:
     """A batch after one damped step of weighted least squares."""
-    slopes, free = gradients(problem, state, dtype), problem.free_map.astype(dtype)
+    slopes, free = gradients(problem, state, dtype), problem.free_map
     batch, _, width, count = slopes.shape
     ridge = np.zeros((batch, width))
     ridge[:, :3], ridge[:, 4 : 4 + problem.degree] = priors
@@ -125,9 +125,8 @@ def gauss_newton_step(
         matrix += jacobian.swapaxes(1, 2) @ jacobian
         target -= (misfits[:, None] @ jacobian)[:, 0]
 
-    move = (free @ np.linalg.solve(free.T @ matrix @ free, (target @ free)[..., None])).astype(
-        dtype
-    )
+    move = np.linalg.solve(problem.restricted(matrix), (target @ free)[..., None])
+    move = (free @ move).astype(dtype)
     own = own - (coupling @ move[:, :-1]).reshape(own.shape)
     own = (reduced.root.swapaxes(2, 3) @ own)[..., 0]
     by_mic += move[:, :-1].reshape(batch, width, count).swapaxes(1, 2)

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from micmap.clocks import device_numbers
 from micmap.errors import InputError
+from micmap.estimation.linalg import inverse_root
 from micmap.geometry import resolve_speed
 from micmap.records import Array
 from micmap.selfcal.bundle import constraint_misfits, eliminate_events, gradients
@@ -48,9 +49,8 @@ class Linearised:
         # Pinning the moves that change nothing makes the matrix invertible, and moves no result.
         idle = self._idle_moves()
         information[: len(idle), : len(idle)] += idle @ idle.T
-        free = problem.free_map
-        values, vectors = np.linalg.eigh(free.T @ information @ free)
-        self.factor = free @ vectors / np.sqrt(np.maximum(values, LEAST_INFORMATION))
+        root = inverse_root(problem.restricted(information), LEAST_INFORMATION)
+        self.factor = problem.free_map @ root
 
     def with_errors(self, factor: Array, own_variance: float) -> Linearised:
         """With this factor of the shared unknowns, and this noise variance in each event's own."""

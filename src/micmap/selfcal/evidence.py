@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from micmap.estimation.loss import CAUCHY_SCALE
+from micmap.estimation.loss import CAUCHY_SCALE, student_density
 from micmap.records import Array
 from micmap.selfcal.bundle import Loss, constraint_misfits, refine
 from micmap.selfcal.model import Problem, State
@@ -37,15 +37,15 @@ def weigh(problem: Problem, state: State) -> Candidate:
     heard, share = problem.heard, sum(OUTLIER_SHARES)
     residuals, root = problem.residuals(state)[heard], np.sqrt(problem.weights[heard])
     chance = 2 * np.where(residuals < 0, *OUTLIER_SHARES)
-    squares = (root * residuals) ** 2 / 4
+    squares = (root * residuals) ** 2
     strain = 0.0
     if problem.live_constraints:
         strain = (constraint_misfits(problem, state.take(None))[0] ** 2).sum() / 2
 
     def evidence(noises: Array) -> Array:
-        peak = (1 - share) * 0.375 * CHANCE_WIDTH * problem.spread / noises
-        tail = 1 + squares / noises[:, None] ** 2
-        ratios = peak[:, None] * root / (tail * tail * np.sqrt(tail)) + chance
+        height = (1 - share) * CHANCE_WIDTH * problem.spread / noises
+        ratios = height[:, None] * root * student_density(squares / noises[:, None] ** 2) + chance
+        peak = height * student_density(np.zeros(1))
         charge = problem.unknowns * np.log(peak + share) + strain / noises**2
         return np.log(ratios).sum(axis=1) - charge
 

@@ -152,6 +152,14 @@ class Problem:
         blocks = [movable, movable, movable[:, :0] if self.planar else movable, *self.clock_maps]
         return block_diagonal([*blocks, np.ones((1, int(self.constraints.fit_speed)))])
 
+    def restricted(self, matrix: Array) -> Array:
+        """`free_mapᵀ matrix free_map`, where the coordinates need only be picked out."""
+        first = 3 * self.shape[1]
+        picked = np.flatnonzero(np.concatenate([self.live_mics] * self.mic_dimensions))
+        rest = self.free_map[first:, len(picked) :].astype(matrix.dtype)
+        half = np.concatenate([matrix.take(picked, -2), rest.T @ matrix[..., first:, :]], axis=-2)
+        return np.concatenate([half.take(picked, -1), half[..., first:] @ rest], axis=-1)
+
     @cached_property
     def mic_unknowns(self) -> Array:
         """For each microphone, the unknowns that only its own arrivals can settle."""

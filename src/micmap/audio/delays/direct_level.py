@@ -24,5 +24,5 @@ def direct_levels(reader: Reader, times: Array, rate: float) -> Array:
     shapes = heads / (np.linalg.norm(heads, axis=1, keepdims=True) + 1e-30)
     others = shapes.sum(axis=0) - shapes
     direct = np.sum(heads * others, axis=1) ** 2 / (np.sum(others**2, axis=1) + 1e-30)
-    tails = np.array([np.sum(each[round(TAIL[0] * rate) :] ** 2) for each in signals])
+    tails = np.sum(signals[:, round(TAIL[0] * rate) :] ** 2, axis=1)
     return np.where(np.isfinite(times), 10 * np.log10((direct + 1e-30) / (tails + 1e-30)), np.nan)

@@ -9,7 +9,7 @@ then moves every pick to the same feature of the attack.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -50,27 +50,18 @@ class Breaks(NamedTuple):
     heads: Array
 
 
-class _Break(NamedTuple):
-    signal: Array
-    at: int
-    contrast: float
-
-
 def first_breaks(windows: Sequence[Window], rate: float, band: tuple[float, float]) -> Breaks:
     """Pick one event. All windows are interpolated to `rate`."""
     head = round(HEAD * rate)
-    found = [_best_break(samples, own_rate, rate, band) for samples, own_rate in windows]
-    contrast = np.array([each.contrast for each in found])
+    signals, changes, contrast = _best_breaks(windows, rate, band)
     heard = contrast > AUDIBLE
-    changes = np.array([each.at for each in found], float)
     quality = heard * np.minimum(np.log(np.maximum(contrast, 1)) / math.log(SHARP), 1) ** 4
 
-    signals = [each.signal for each in found]
     picks = changes
     for _ in range(2 * int(heard.sum() > 2)):
         picks = picks + _envelope_lags(cut(signals, picks - head, 2 * head), quality, rate)
     later = cut(signals, np.rint(picks), 8 * head) ** 2
-    direct = later[:, :head].sum(axis=1) / np.maximum(later[:, head:].sum(axis=1), 1e-30)
+    direct = later[:, :head].sum(axis=1, dtype=float) / np.maximum(later[:, head:].sum(axis=1), 1e-30)
     moved = np.minimum(np.abs(picks - changes) / rate / AGREEMENT, 3)
     return Breaks(
         times=np.where(heard, picks / rate, np.nan),
@@ -82,21 +73,50 @@ def first_breaks(windows: Sequence[Window], rate: float, band: tuple[float, floa
     )
 
 
-def _best_break(samples: Array, own_rate: float, rate: float, band: tuple[float, float]) -> _Break:
-    best = _Break(np.zeros(1), 0, 0.0)
-    if not np.ptp(samples):
-        return best
-    for corner in CORNERS:
-        low = max(min(corner, band[1] / 2, own_rate / 12), band[0])
-        sections = 1 if band[0] < corner else 3  # A chosen band must keep other sounds out.
-        signal = band_pass(samples, own_rate, rate, low, band[1], sections)
-        best = max(best, _change_point(signal, rate), key=lambda each: each.contrast)
-        if best.contrast > SHARP:
-            break
-    return best
+def _best_breaks(
+    windows: Sequence[Window], rate: float, band: tuple[float, float]
+) -> tuple[Array, Array, Array]:
+    """Each window through the high-pass that suits it, its change point, and the contrast there."""
+    signals = np.zeros((len(windows), _length(windows, rate)), np.float32)
+    changes, contrast = np.zeros((2, len(windows)))
+    for own_rate, mics, samples in _by_rate(windows):
+        unsure = np.ptp(samples, axis=1) > 0
+        for corner in CORNERS:
+            if not unsure.any():
+                break
+            low = max(min(corner, band[1] / 2, own_rate / 12), band[0])
+            sections = 1 if band[0] < corner else 3  # A chosen band must keep other sounds out.
+            passed = _band_pass(samples[unsure], own_rate, rate, low, band[1], sections)
+            passed = passed[:, : signals.shape[1]]
+            at, found = _change_points(passed, rate)
+            better = found > contrast[mics[unsure]]
+            rows = mics[unsure][better]
+            signals[rows], changes[rows], contrast[rows] = passed[better], at[better], found[better]
+            unsure &= contrast[mics] <= SHARP
+    return signals, changes, contrast
 
 
-def band_pass(
+def band_passed(windows: Sequence[Window], rate: float, low: float, high: float) -> Array:
+    """`(windows, samples)` at `rate`."""
+    signals = np.empty((len(windows), _length(windows, rate)))
+    for own_rate, mics, samples in _by_rate(windows):
+        signals[mics] = _band_pass(samples, own_rate, rate, low, high)[:, : signals.shape[1]]
+    return signals
+
+
+def _length(windows: Sequence[Window], rate: float) -> int:
+    return min(int(len(samples) * rate / own_rate) for samples, own_rate in windows)
+
+
+def _by_rate(windows: Sequence[Window]) -> Iterator[tuple[float, Array, Array]]:
+    """A rate, the indices of the windows that have it, and their samples."""
+    rates = np.array([own_rate for _, own_rate in windows])
+    for own_rate in set(rates.tolist()):
+        mics = np.flatnonzero(rates == own_rate)
+        yield own_rate, mics, np.array([windows[mic][0] for mic in mics])
+
+
+def _band_pass(
     samples: Array, own_rate: float, rate: float, low: float, high: float, sections: int = 1
 ) -> Array:
     """Second-order Butterworth filters, which are causal and so put nothing before the break."""
@@ -106,19 +126,9 @@ def band_pass(
     signal = fft.irfft(fft.rfft(faded, 2 * len(response) - 2) * response, round(length))
     steps = np.arange(int(count * rate / own_rate))
     if round(length) == length:
-        return signal[..., : len(steps)].astype(float)
+        return signal[..., : len(steps)]
     whole, part = np.divmod(steps * round(length) / length, 1)  # What rounding the length cost.
     return (1 - part) * signal[..., whole.astype(int)] + part * signal[..., whole.astype(int) + 1]
-
-
-def band_passed(windows: Sequence[Window], rate: float, low: float, high: float) -> list[Array]:
-    """Each window at `rate`. Those of one rate are filtered together, which is faster."""
-    signals: dict[int, Array] = {}
-    for own_rate in {own_rate for _, own_rate in windows}:
-        mics = [mic for mic, window in enumerate(windows) if window[1] == own_rate]
-        together = band_pass(np.array([windows[mic][0] for mic in mics]), own_rate, rate, low, high)
-        signals |= dict(zip(mics, together, strict=True))
-    return [signals[mic] for mic in range(len(windows))]
 
 
 @lru_cache(64)
@@ -136,32 +146,43 @@ def _filter(
     return fade, (response**sections).astype(np.complex64), size * rate / own_rate
 
 
-def _change_point(signal: Array, rate: float) -> _Break:
-    """Split the run-up to the first loud moment into the two most different levels."""
+def _change_points(signals: Array, rate: float) -> tuple[Array, Array]:
+    """Split each run-up to the first loud moment into the two most different levels.
+
+    Returns the samples at which they split, and the contrast there.
+    """
     head = round(HEAD * rate)
-    power = signal**2
-    level = _smoothed(power, head // 12)
+    power = signals**2
+    level = _smoothed(power, head // 12)[:, head:]
     # The rise is judged against what went before, so that an earlier sound's tail is no break.
-    noise = float(power[head : 3 * head].mean())
-    top = float(level[head:].max())
-    loud = head + int(np.argmax(level[head:] >= min(max(LOUD * top, 15 * noise), top)))
-    first = max(loud - 3 * head, head // 2)
-    total = np.cumsum(power[first : loud + head // 5] + 2 * FLOOR * top + 1e-30)
-    count = np.arange(1, len(total))
-    rest = count[::-1]
-    early, late = total[:-1] / count, (total[-1] - total[:-1]) / rest + 1e-30
-    cost = count * np.log(early) + rest * np.log(late)
-    at = first + 1 + int(cost.argmin())
-    quiet = power[max(at - 3 * head, head // 2) : max(at - head // 3, head)].mean()
-    return _Break(signal, at, float(power[at : at + head].mean() / max(quiet, 1e-8 * top, 1e-30)))
+    noise, top = power[:, head : 3 * head].mean(axis=1), level.max(axis=1).astype(float)
+    loud = head + np.argmax(level >= np.clip(15 * noise, LOUD * top, top)[:, None], axis=1)
+
+    steps = loud[:, None] + np.arange(-3 * head, head // 5)
+    inside = (steps >= head // 2) & (steps < power.shape[1])
+    run_up = _slices(power, steps[:, 0], steps.shape[1]) + 2 * FLOOR * top[:, None] + 1e-30
+    total, count = np.cumsum(run_up * inside, axis=1), np.cumsum(inside, axis=1)
+    rest = count[:, -1:] - count
+    early = total / np.maximum(count, 1) + 1e-30
+    late = (total[:, -1:] - total) / np.maximum(rest, 1) + 1e-30
+    cost = np.where(inside & (rest > 0), count * np.log(early) + rest * np.log(late), np.inf)
+    at = steps[:, 0] + 1 + cost.argmin(axis=1)
+
+    steps, around = (
+        at[:, None] + np.arange(-3 * head, head),
+        _slices(power, at - 3 * head, 4 * head),
+    )
+    before = (steps >= head // 2) & (steps < np.maximum(at - head // 3, head)[:, None])
+    quiet = np.maximum(np.mean(around, axis=1, where=before), 1e-8 * top + 1e-30)
+    return at, around[:, -head:].mean(axis=1) / quiet
 
 
 def _envelope_lags(heads: Array, quality: Array, rate: float) -> Array:
     """How many samples each log envelope lags the mean of the others, around its middle."""
     head, slack = heads.shape[1] // 2, round(SLACK * rate)
-    power = np.array([_smoothed(row, head // 36) for row in heads**2])
+    power = _smoothed(heads**2, head // 36)
     scale = power[:, head:].mean(axis=1, keepdims=True) + 1e-30
-    envelopes = np.log(power / scale + 5 * FLOOR)
+    envelopes = np.log(power / scale + 5 * FLOOR).astype(float)
     attack = envelopes[:, head - head // 3 : head + head // 3]
     weighted = quality[:, None] * attack
     others = (weighted.sum(axis=0) - weighted) / (quality.sum() - quality)[:, None]
@@ -174,14 +195,21 @@ def _envelope_lags(heads: Array, quality: Array, rate: float) -> Array:
 
 
 def _smoothed(power: Array, half: int) -> Array:
-    return np.convolve(power, hann(2 * half + 1) / (half + 0.5), "same")
+    padded = np.pad(power, ((0, 0), (half, half)))
+    window = (hann(2 * half + 1) / (half + 0.5)).astype(power.dtype)
+    return np.einsum("mkw,w->mk", sliding_window_view(padded, len(window), axis=1), window)
 
 
-def cut(signals: Sequence[Array], starts: Array, count: int) -> Array:
+def cut(signals: Array, starts: Array, count: int) -> Array:
     """From starts between samples, with silence outside the signals."""
-    return np.array(
-        [
-            np.interp(start + np.arange(count), np.arange(len(signal)), signal, 0, 0)
-            for signal, start in zip(signals, starts, strict=True)
-        ]
-    )
+    whole, part = np.divmod(starts, 1)
+    samples = _slices(signals, whole.astype(int), count + 1)
+    return samples[:, :-1] + part[:, None].astype(samples.dtype) * np.diff(samples, axis=1)
+
+
+def _slices(signals: Array, starts: Array, count: int) -> Array:
+    slices = np.zeros((len(signals), count), signals.dtype)
+    for row, signal, start in zip(slices, signals, starts.tolist(), strict=True):
+        part = signal[max(start, 0) : max(start + count, 0)]
+        row[max(-start, 0) :][: len(part)] = part
+    return slices

@@ -18,10 +18,12 @@ def sharpened(breaks: Breaks, rate: float) -> Array:
     heard = np.flatnonzero(np.isfinite(breaks.times))
     first, second = (heard[side] for side in np.triu_indices(len(heard), 1))
     middle, slack = breaks.heads.shape[1] // 2, round(SLACK * rate)
-    shifts = sliding_window_view(breaks.heads, round((HEAD - SLACK) * rate) - 1, axis=1)
-    shifts = shifts[:, middle - slack : middle + slack + 1]
-    shifts = shifts / (np.linalg.norm(shifts, axis=2, keepdims=True) + 1e-30)
-    curves = (shifts @ shifts[:, slack].T)[first, :, second]
+    heads = breaks.heads.astype(np.float32)
+    shifts = sliding_window_view(heads, round((HEAD - SLACK) * rate) - 1, axis=1)
+    shifts = shifts[:, middle - slack : middle + slack + 1].copy()
+    shifts /= np.sqrt(np.einsum("mlk,mlk->ml", shifts, shifts))[..., None] + 1e-30
+    curves = shifts[:, slack] @ shifts.reshape(-1, shifts.shape[2]).T
+    curves = curves.reshape(len(heads), len(heads), -1)[second, first]
     close = curves.max(axis=1) > ALIKE
     peaks = curves[close].argmax(axis=1)
     lags = (peaks - slack + peak_offsets(curves[close], peaks)) / rate

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Hashable, Sequence
 
 import numpy as np
@@ -77,19 +78,18 @@ class Reader:
     def windows(self, starts: Array, seconds: float) -> tuple[list[tuple[Array, float]], Array]:
         """Each microphone's untouched samples and their rate, from a start on its own clock; and
         the start on a whole sample. A start of NaN gives silence."""
-        windows, origins = list[tuple[Array, float]](), np.full(len(starts), np.nan)
+        windows, origins = list[tuple[Array, float]](), []
         for survey in self.devices.surveys:
-            recording, mics = survey.recording, len(windows) + np.arange(survey.recording.channels)
-            count, firsts = round(seconds * recording.rate), np.rint(starts[mics] * recording.rate)
-            origins[mics] = firsts / recording.rate
-            known = firsts[np.isfinite(firsts)].astype(int)
-            block = recording.read(known.min(), known.max() + count) if len(known) else None
-            for channel, first in enumerate(firsts):
-                samples = np.zeros(count, np.float32)
-                if block is not None and np.isfinite(first):
-                    samples = block[int(first) - known.min() :][:count, channel]
-                windows.append((samples, recording.rate))
-        return windows, origins
+            recording = survey.best_for(rate := survey.recording.rate)
+            own = starts[len(windows) :][: recording.channels].tolist()
+            firsts = {k: round(start * rate) for k, start in enumerate(own) if math.isfinite(start)}
+            count, earliest = round(seconds * rate), min(firsts.values(), default=0)
+            block = recording.read(earliest, max(firsts.values(), default=-count) + count)
+            for k in range(recording.channels):
+                samples = block[firsts[k] - earliest :][:count, k] if k in firsts else None
+                windows.append((np.zeros(count, np.float32) if samples is None else samples, rate))
+                origins.append(firsts.get(k, np.nan) / rate)
+        return windows, np.array(origins)
 
     def lines(self, spans: Sequence[Event]) -> tuple[Array, Array]:
         """Each microphone's clock offset and speed during the event."""

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from micmap.errors import listing
-from micmap.estimation.loss import CAUCHY_SCALE
+from micmap.estimation.loss import CAUCHY_SCALE, student_density
 from micmap.findings import Finding
 from micmap.geometry import length_text, principal_axes
 from micmap.records import Array
@@ -39,7 +39,8 @@ def with_shadows(fit: Fit) -> tuple[Fit, list[Finding]]:
     best, taken, idle = fit, list[int](), 0
     live = np.flatnonzero(fit.kept.live_mics).tolist()
     for _ in live:
-        found = {mic: _shadow(best, fit.problem, mic) for mic in live}
+        azimuths = _azimuths(best, best.linearised.own[:, :3].swapaxes(1, 2))
+        found = {mic: _shadow(best, fit.problem, mic, azimuths[:, mic]) for mic in live}
         shadows = {
             mic: shadow
             for mic, shadow in found.items()
@@ -75,7 +76,7 @@ def _allowing(fit: Fit, plain: Problem, shadows: dict[int, Shadow]) -> Fit:
 
 
 def _azimuths(fit: Fit, vectors: Array) -> Array:
-    """Around the layout's shortest axis, which in a room is the vertical."""
+    """Of `(..., 3)`, around the layout's shortest axis, which in a room is the vertical."""
     placed = fit.state.part(fit.kept.live_events, fit.kept.live_mics)
     axes = principal_axes(np.r_[placed.mics, placed.sources])[2]
     return np.arctan2(vectors @ axes[1], vectors @ axes[0])
@@ -91,41 +92,59 @@ def _arcs(azimuths: Array) -> Array:
 
 
 def _inside(arcs: Array, azimuths: Array) -> Array:
-    return (azimuths - arcs[:, :1]) % (2 * np.pi) <= arcs[:, 1:]
+    turned = azimuths - arcs[:, :1]
+    return turned + 2 * np.pi * (turned < 0) <= arcs[:, 1:]
 
 
-def _shadow(fit: Fit, plain: Problem, mic: int) -> Shadow:
+def _shadow(fit: Fit, plain: Problem, mic: int, azimuths: Array) -> Shadow:
     """The likeliest arc, by Student's t fits that drop the less likely as the loss narrows."""
     heard, linear, spread = np.flatnonzero(fit.placed.heard[:, mic]), fit.linearised, plain.spread
     rows = heard[np.unique(fit.spots[heard], return_index=True)[1]]
     rows = rows[:: len(rows) // MOST_SOUNDS + 1]
     predicted = linear.event_variances[rows, mic]
     room = np.maximum(1 - predicted * fit.robust_weights[rows, mic], 1e-6)
-    errors = fit.residuals[rows, mic] / room + (plain.ranges - fit.problem.ranges)[rows, mic]
+    errors = fit.residuals[rows, mic] / room + plain.ranges[rows, mic]
+    errors -= fit.problem.ranges[rows, mic]
     variances = fit.noise**2 * (1 / plain.weights[rows, mic] + predicted / room)
 
-    azimuths = _azimuths(fit, linear.own[:, :3, mic])
     arcs = np.r_[[[0, -1]], _arcs(azimuths[rows])]  # The first holds nothing, and is always kept.
     slopes = linear.theirs[rows, :, mic].copy()
     slopes[:, 3:] *= plain.siblings[mic].sum() < 3  # Other channels hold the clock.
-    left, late = np.tile(errors, (len(arcs), 1)), np.zeros((len(arcs), 1))
-    for blur in (*np.geomspace(0.1 * spread, fit.noise, 3), 0, 0):
-        shaded = _inside(arcs, azimuths[rows])
-        design = np.concatenate([np.tile(slopes, (len(arcs), 1, 1)), shaded[..., None]], axis=2)
+    shaded, left, late = _inside(arcs, azimuths[rows]), errors, np.zeros((len(arcs), 1))
+    blurs = [*(0.1 * spread * (fit.noise / spread / 0.1) ** np.array([0, 0.5, 1])), 0, 0]
+    for blur in blurs:
         weights = 5 / (4 * (variances + blur**2 + shaded * (DETOUR_SCATTER * late) ** 2) + left**2)
-        weighted = (design * weights[..., None]).swapaxes(1, 2)
-        information = weighted @ design + np.eye(design.shape[2]) / spread**2
-        moves = np.linalg.solve(information, (weighted @ errors)[..., None])
-        left, late = errors - (design @ moves)[..., 0], moves[:, -1]
+        moves, log_volumes = _fitted_with_delay(slopes, shaded, errors, weights, spread)
+        late = moves[:, -1:]
+        left = errors - moves[:, :-1] @ slopes.T - shaded * late
         total = variances + blur**2 + shaded * (DETOUR_SCATTER * late) ** 2
-        chance = 2 * np.where(left < 0, *OUTLIER_SHARES) / (CHANCE_WIDTH * spread)
-        density = 0.375 / np.sqrt(total) * (1 + left**2 / total / 4) ** -2.5
-        odds = np.log(density + chance).sum(axis=1) - np.linalg.slogdet(information)[1] / 2
-        odds = np.where((late[:, 0] > 0) & (late[:, 0] < LONGEST * spread), odds - odds[0], -np.inf)
-        kept = np.r_[0, 1 + np.argsort(-odds[1:])[: len(arcs) // 4 + 1]]
-        arcs, left, late, moves, odds = (each[kept] for each in (arcs, left, late, moves, odds))
+        chance = np.where(left < 0, *OUTLIER_SHARES) * (2 / (CHANCE_WIDTH * spread))
+        odds = np.log(student_density(left**2 / total) / np.sqrt(total) + chance).sum(axis=1)
+        odds += log_volumes - odds[0] - log_volumes[0]
+        odds[(late[:, 0] <= 0) | (late[:, 0] >= LONGEST * spread)] = -np.inf
+        kept = np.append(0, 1 + np.argsort(-odds[1:])[: len(arcs) // 4 + 1])
+        arcs, shaded, left, late, moves, odds = (
+            each[kept] for each in (arcs, shaded, left, late, moves, odds)
+        )
     detours = _inside(arcs[1:2], azimuths)[0] * fit.placed.heard[:, mic] * late[1]
-    return Shadow(float(odds[1]), detours, moves[1, :-1, 0])
+    return Shadow(float(odds[1]), detours, moves[1, :-1])
+
+
+def _fitted_with_delay(
+    slopes: Array, shaded: Array, errors: Array, weights: Array, spread: float
+) -> tuple[Array, Array]:
+    """For each arc, weighted least squares of the microphone's move and then a delay of the
+    `shaded` sounds; and the log of the volume that the fit leaves open."""
+    columns, inside = np.c_[slopes, errors], weights * shaded
+    size, count = columns.shape[1], len(weights)
+    products = weights @ (columns[:, :, None] * columns[:, None]).reshape(len(errors), -1)
+    information, shared = products.reshape(count, size, size), inside @ columns
+    targets = information[:, -1].copy()
+    targets[:, -1], shared[:, -1] = shared[:, -1], inside.sum(axis=1)
+    information[:, -1] = information[:, :, -1] = shared
+    information += np.eye(size) / spread**2
+    moves = np.linalg.solve(information, targets[..., None])[..., 0]
+    return moves, -np.linalg.slogdet(information)[1] / 2
 
 
 def _finding(fit: Fit, mic: int, detours: Array) -> Finding:

@@ -23,6 +23,7 @@ from micmap.selfcal.outliers import GATE, HEAVY_TAILS, Fit
 
 NARROWER = 0.7  # Of the plain fit's noise; a core that is no narrower than this gains nothing.
 ROUNDS = 20  # Each goes half way, as whole steps oscillate.
+TRIAL_ROUNDS = 8  # A core that is going to narrow has begun to by then.
 LADDER = 2.5  # From one component's mean to the next. Each is half as wide as its mean.
 PRIOR_COUNTS = (5.0, 1.0, 0.03)  # Arrivals granted to the core, a late and an early component.
 NEIGHBOURS = 0.15  # One less the cosine of the angle within which arrivals share their fate.
@@ -80,7 +81,8 @@ def with_skew(fit: Fit, arrivals: Arrivals) -> Fit:
     rungs = 3 * LADDER ** np.arange(np.log(6 * problem.spread / fit.noise) // np.log(LADDER) + 2)
     shares = np.r_[0.8, np.repeat([0.17, 0.03], len(rungs)) / len(rungs)]
     fixed, nearby = list(_audible_signs(fit, arrivals)), _Neighbours(fit)
-    mixture = Mixture(0.9 * fit.noise, np.r_[0, rungs, -rungs], shares, np.zeros(len(fixed) + 2))
+    first_core = 0.9 * fit.noise
+    mixture = Mixture(first_core, np.r_[0, rungs, -rungs], shares, np.zeros(len(fixed) + 2))
 
     # Each arrival stands in the fit as a Gaussian, with this weight and this expected error.
     weights, shifts, late = (
@@ -89,7 +91,9 @@ def with_skew(fit: Fit, arrivals: Arrivals) -> Fit:
         0.0 * heard,
     )
     precisions, priors = problem.weights[heard], Bundle(problem, fit.loss).priors
-    for _ in range(ROUNDS):
+    for turn in range(ROUNDS):
+        if turn == TRIAL_ROUNDS and mixture.core > first_core:
+            return fit
         fitted, residuals = (
             Linearised(problem, state, weights).fitted_variances(),
             problem.residuals(state),
