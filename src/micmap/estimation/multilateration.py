@@ -17,6 +17,7 @@ from micmap.records import Array
 
 DRAWS = 24  # Sets of four a point; with 30% outliers, one is clean 99% of the time.
 REFINED = 2  # The best draws that are refined, beside the present place and its mirror image.
+ENOUGH = 64  # Ranges a point; more change no choice among its places.
 REFINING_STEPS = 4  # Enough to rank the places.
 
 
@@ -86,6 +87,18 @@ def multilaterate(
     seen: Ranges, present: Array, loss: Cauchy, rng: np.random.Generator, draws: int = DRAWS
 ) -> Places:
     """Refined places for every point: from where it is, its mirror image, and random sets."""
+    if seen.ranges.shape[1] <= 2 * ENOUGH:
+        return _from_sets(seen, present, loss, rng, draws)
+    order = rng.permutation(seen.ranges.shape[1])
+    heard = seen.weights[:, order] > 0
+    some = order[(heard & (heard.cumsum(axis=1) <= ENOUGH)).any(axis=0) | ~heard.any()]
+    positions, terms, _ = _from_sets(seen.among(some), present, loss, rng, draws)
+    return refine_places(seen, positions, terms, loss, steps=1)
+
+
+def _from_sets(
+    seen: Ranges, present: Array, loss: Cauchy, rng: np.random.Generator, draws: int
+) -> Places:
     points, count = seen.ranges.shape
     rows, heard = np.arange(points)[:, None], seen.weights > 0
     keys = rng.random((points, draws, count), np.float32) + ~heard[:, None]

@@ -179,7 +179,10 @@ def refine(
     tolerance: float = 1e-2,
     damping: float = 1e-5,
 ) -> State:
-    """Descend from one candidate or a batch, until a step gains under `tolerance` scales²."""
+    """Descend from one candidate or a batch, until a step gains under `tolerance` scales².
+
+    That is for a table of up to a hundred unknowns. More share the gain, so it counts for less.
+    """
     if states.mics.ndim == 2:
         return refine(problem, states.take(None), loss, steps, tolerance, damping).take(0)
     ends, _ = levenberg_marquardt(
@@ -188,6 +191,6 @@ def refine(
         steps,
         damping=damping,
         least_damping=1e-10,  # Enough to hide the free choice of frame.
-        tolerance=tolerance * loss.scale**2,
+        tolerance=tolerance * loss.scale**2 * max(problem.unknowns / 100, 1),
     )
     return State(*ends)

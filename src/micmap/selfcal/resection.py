@@ -34,17 +34,18 @@ def mic_view(problem: Problem, state: State, loss: Loss, held: Array | None = No
     return Ranges(state.sources, seen.ranges.T, problem.weights.T, basis, axes, seen.prior_radius)
 
 
-def resect_sources(problem: Problem, state: State, loss: Loss, rng: np.random.Generator) -> State:
-    """Move every source to the best place found for it."""
-    view, sources, emissions = source_view(problem, state, loss), [], []
-    for first in range(0, len(state.sources), EVENTS_AT_ONCE):
-        rows = slice(first, first + EVENTS_AT_ONCE)
-        positions, terms = multilaterate(
-            view.take(rows), state.sources[rows], loss.cauchy, rng
-        ).best()
-        sources.append(positions)
-        emissions.append(state.emissions[rows] + terms[:, 0])
-    return state._replace(sources=np.concatenate(sources), emissions=np.concatenate(emissions))
+def resect_sources(
+    problem: Problem, state: State, loss: Loss, rng: np.random.Generator, which: Array | None = None
+) -> State:
+    """Move every source, or those of some indices, to the best place found for it."""
+    view, state = source_view(problem, state, loss), state.copy()
+    which = np.arange(len(state.sources)) if which is None else which
+    for first in range(0, len(which), EVENTS_AT_ONCE):
+        rows = which[first : first + EVENTS_AT_ONCE]
+        found = multilaterate(view.take(rows), state.sources[rows], loss.cauchy, rng)
+        state.sources[rows], terms = found.best()
+        state.emissions[rows] += terms[:, 0]
+    return state
 
 
 def resect_mics(
@@ -65,4 +66,8 @@ def resect_mics(
 
 
 def resect(problem: Problem, state: State, loss: Loss, rng: np.random.Generator) -> State:
-    return resect_mics(problem, resect_sources(problem, state, loss, rng), loss, rng)
+    """Of very many sources, only the fifth that fits worst; few are ever stuck."""
+    costs = loss.cauchy.costs(problem.residuals(state), problem.weights).sum(axis=1)
+    ranked = np.argsort(-costs / np.maximum(problem.heard.sum(axis=1), 1))
+    worst = np.sort(ranked[: max(EVENTS_AT_ONCE, len(ranked) // 5)])
+    return resect_mics(problem, resect_sources(problem, state, loss, rng, worst), loss, rng)

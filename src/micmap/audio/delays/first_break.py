@@ -61,7 +61,9 @@ def first_breaks(windows: Sequence[Window], rate: float, band: tuple[float, floa
     for _ in range(2 * int(heard.sum() > 2)):
         picks = picks + _envelope_lags(cut(signals, picks - head, 2 * head), quality, rate)
     later = cut(signals, np.rint(picks), 8 * head) ** 2
-    direct = later[:, :head].sum(axis=1, dtype=float) / np.maximum(later[:, head:].sum(axis=1), 1e-30)
+    direct = later[:, :head].sum(axis=1, dtype=float) / np.maximum(
+        later[:, head:].sum(axis=1), 1e-30
+    )
     moved = np.minimum(np.abs(picks - changes) / rate / AGREEMENT, 3)
     return Breaks(
         times=np.where(heard, picks / rate, np.nan),

@@ -175,7 +175,7 @@ def _counts_rows(table: Table, column: int) -> bool:
         return True
     if column > 0 or not table.has_header:
         return False
-    rest = [cell for row in table.rows for cell in row.cells[1:] if is_number(cell)]
+    rest = (cell for row in table.rows for cell in row.cells[1:] if is_number(cell))
     if not all(map(str.isdecimal, cells)) or all(cell.lstrip("-").isdigit() for cell in rest):
         return False
     return all(int(before) < int(after) for before, after in pairwise(cells))

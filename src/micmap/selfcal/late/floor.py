@@ -62,7 +62,8 @@ def _likeliest(fit: Fit, allowed: Array) -> tuple[float, Array]:
     surfaces = _surfaces(fit.state.mics[live], fit.state.sources[fit.kept.live_events])
     best = (0.0, 0 * allowed)
     for near in surfaces:
-        best = max(best, _grazing(fit, live[near], allowed), key=lambda found: found[0])
+        if _grazing(fit, live[near], allowed, GRAZING[2::5])[0] > SIGNIFICANCE[0] / 2:
+            best = max(best, _grazing(fit, live[near], allowed), key=lambda found: found[0])
     if best[0] > SIGNIFICANCE[0]:  # The heights are still bent, so a member may be wrong.
         members = np.flatnonzero(best[1].any(axis=0))
         for mic in live:
@@ -71,12 +72,14 @@ def _likeliest(fit: Fit, allowed: Array) -> tuple[float, Array]:
     return best
 
 
-def _grazing(fit: Fit, members: Array, allowed: Array) -> tuple[float, Array]:
+def _grazing(
+    fit: Fit, members: Array, allowed: Array, angles: Array = GRAZING
+) -> tuple[float, Array]:
     """A score test of each angle, for the surface through these microphones."""
     linear, weights, paths = fit.linearised, fit.robust_weights, fit.state.separations()[1]
     sines = np.abs(principal_axes(fit.state.mics[members])[2][2] @ linear.own[:, :3]) + NEAR / paths
     on_it = np.isin(np.arange(weights.shape[1]), members) & fit.placed.heard
-    grazing = on_it & (sines < GRAZING[:, None, None])
+    grazing = on_it & (sines < angles[:, None, None])
     shown, overlaps = linear.residual_products(1.0 * grazing, allowed)
     pulls = (weights * grazing * fit.residuals).sum(axis=(1, 2)) + overlaps
     # A delay that the geometry could all but absorb cannot be told from it.
