@@ -140,3 +140,13 @@ def test_heavy_tails_are_not_taken_for_wander(seed):
     table = make(seed, 10, 24, noise=0.002, drift=40, pause=4.5)
     detours = 0.012 * np.random.default_rng(seed).exponential(1, table.times.shape) ** 2
     assert not replace(table, times=table.times + detours / SPEED).solve().clock_wander
+
+
+@pytest.mark.parametrize(("share", "fitted"), [(1.0, False), (0.5, True)])
+def test_drifts_that_are_given_are_fitted_only_as_far_as_they_are_wrong(share, fitted):
+    table = make(4, drift=100, channels=2, mics=12)
+    result = table.solve(drifts_ppm=dict(zip(table.names, share * table.drifts_ppm, strict=True)))
+    assert result.diagnostics["drift_fitted"] == fitted
+    assert result.clock_drifts_ppm == pytest.approx(table.drifts_ppm, abs=1 if fitted else 1e-6)
+    assert result.clock_offsets == pytest.approx(table.offsets, abs=1e-4)
+    assert table.error(result) < 0.01

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -37,6 +38,9 @@ from micmap.records import (
     Progress,
     Recording,
 )
+
+if TYPE_CHECKING:
+    from micmap.audio.moving.front_end import Walk
 
 SAME_LENGTH = 1e-3  # s; a file as long as the calibrated one is taken to be that file.
 
@@ -78,9 +82,10 @@ class ArrayListening:
         self.opened.warn("clocks-restarted", label, f"{label}: {text}")
         return None
 
-    def arrivals(self, points: Array) -> Arrivals:
-        """On the devices' own clocks."""
-        measurement = self._hear(points, marked_events(self.opened, self.events), every_event=True)
+    def arrivals(self, points: Array, beside: Walk | None = None) -> Arrivals:
+        """On the devices' own clocks, of all sounds or those `beside` a walk."""
+        marked = marked_events(self.opened, self.events)
+        measurement = self._hear(points, marked, every_event=True, beside=beside)
         review(measurement, self.opened, self.events)
         return with_columns(measurement.arrivals, self.opened.mic_names)
 
@@ -97,7 +102,7 @@ class ArrayListening:
         from micmap.pipeline.path_locating import locate_walk
 
         (surveys, findings), points = self._surveyed, stations.coordinates / speed
-        aligned, still = partial(self._clocks, points), lambda _: self.arrivals(points)
+        aligned, still = partial(self._clocks, points), partial(self.arrivals, points)
         clocks = self.known_clocks is not None, self.drifting
         listening = WalkListening(
             self.opened, surveys, signal, motion, aligned, still, *clocks, self.progress
@@ -138,13 +143,20 @@ class ArrayListening:
         return None if points is None else min(reach_of(points, 1.0), longest)
 
     def _hear(
-        self, points: Array | None, marked: list[Event] | None, *, every_event: bool
+        self,
+        points: Array | None,
+        marked: list[Event] | None,
+        *,
+        every_event: bool,
+        beside: Walk | None = None,
     ) -> Measurement:
         (surveys, findings), max_delay = self._surveyed, self._max_delay(points)
         devices, known = (
             assemble(surveys, self._clocks(points), findings, max_delay),
             bool(self.known_clocks),
         )
+        if beside is not None:
+            devices = beside.passed_over(devices)
         columns = [self.opened.mic_names.index(name) for name in devices.mic_names]
         return measure(
             devices,

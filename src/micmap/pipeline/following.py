@@ -153,7 +153,7 @@ def _behind(course: _Course, paths: Array) -> Array:
     before, here, after = (course.at(course.times + step)[0] for step in (-COASTING, 0, COASTING))
     headings = (after - before) / (np.linalg.norm(after - before, axis=1, keepdims=True) + 0.1)
     cosines = np.einsum("ka,kma->km", headings, mics - here[:, None]) / paths
-    spare = problem.live_mics.sum() - problem.point_unknowns.min() - 1
+    spare = problem.spare_mics - 1
     return (BEHIND * np.clip(spare / 3, 0, 1) * np.minimum(cosines, 0) ** 2) ** 2
 
 

@@ -99,7 +99,7 @@ class Listening:
         """Nothing is reported, as a walk may yet speak for the devices."""
         if walk is None:
             return with_columns(self._unreviewed.arrivals, self.opened.mic_names)
-        beside = replace(self.devices, surveys=list(map(walk.passed_over, self.devices.surveys)))
+        beside = walk.passed_over(self.devices)
         found = measure(beside, picker=self.picker, drifting=self.drifting, progress=self.progress)
         return with_columns(found.arrivals, self.opened.mic_names)
 

@@ -14,7 +14,7 @@ from micmap.findings import weak
 from micmap.geometry import diameter, length_text
 from micmap.pipeline.listening import with_columns
 from micmap.records import Array, Arrivals, Calibration, Progress, device_of
-from micmap.selfcal.verdict import MEAN_STD_LIMIT
+from micmap.selfcal.verdict import mean_std_limit
 
 TOLERANCE_LIMITS = (0.025, 0.15)  # m from its prediction within which a peak is sought.
 WELL_PLACED = 0.75  # Share of the microphones; an event that fewer agree on may lie elsewhere.
@@ -108,7 +108,7 @@ def _held_to_twice_the_precision(result: Calibration) -> Calibration:
         return result
     placed = np.isfinite(result.mic_std)
     std, size = result.mic_std[placed].mean(), diameter(result.mic_positions[placed])
-    if std < MEAN_STD_LIMIT / 2 * size:
+    if std < mean_std_limit(size, unseen_echoes=True):
         return result
     text = (
         f"The sounds were hard to time. The positions are uncertain by {length_text(std)} in an "

@@ -47,6 +47,8 @@ def solve(
     """Find the microphones, the sources and the clocks that explain a table of arrivals.
 
     `start`, an earlier calibration of the same microphones and events, replaces the search.
+    `drifts_ppm`, by microphone, are drifts that were measured otherwise; `drift` then applies to
+    what they leave.
     Raises `InputError` for a table too small to determine anything; a table that fits no geometry
     gives the verdict `failed`.
     """

@@ -33,6 +33,12 @@ SPLIT = 0.35  # Share of a microphone's arrivals, beyond the usual, that may be 
 ALL_OVER = "all over the room, some near the floor and some overhead"
 
 
+def mean_std_limit(diameter: float, *, unseen_echoes: bool) -> float:
+    """The most that a good result may state. Where some late paths may pass for direct ones,
+    errors have long tails, and it is half as much."""
+    return MEAN_STD_LIMIT * diameter / (2 if unseen_echoes else 1)
+
+
 def outlier_share(fit: Fit) -> float:
     """Among the arrivals between placed points."""
     return float(1 - fit.used.sum() / np.count_nonzero(fit.placed.weights))
@@ -224,8 +230,8 @@ def _sameness(problem: Problem) -> str:
 def _imprecision(fit: Fit, errors: Linearised) -> Iterator[Finding]:
     size = fit.diameter
     std = errors.mic_std()[fit.kept.live_mics]
-    # Where some paths are seen to be late, others are late unseen, and errors have long tails.
-    limit = MEAN_STD_LIMIT * size / (2 if np.any(fit.problem.detours) else 1)
+    # Where some paths are seen to be late, others are late unseen.
+    limit = mean_std_limit(size, unseen_echoes=bool(np.any(fit.problem.detours)))
     if std.mean() > limit:
         factor = (std.mean() / limit) ** 2
         more = round(min(max(fit.spot_count * (1.5 * factor - 1), 8), 40))

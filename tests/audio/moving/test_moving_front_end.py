@@ -4,7 +4,7 @@ from walk_scenes import played
 
 from micmap import Recording
 from micmap.audio.band import Band
-from micmap.audio.devices import survey_devices
+from micmap.audio.devices import Devices, survey_devices
 from micmap.audio.moving import spectrograms
 from micmap.audio.moving.delays import Delays
 from micmap.audio.moving.doppler import STEP, Search, block_spectra, correlate
@@ -125,7 +125,8 @@ def test_a_walk_is_heard_in_the_chosen_band_alone():
 def test_the_sounds_inside_a_walk_are_not_measured_as_still_ones():
     surveys = survey_devices(played().recordings[:2])[0]
     walk = hear_signal(surveys, own_signal_in(surveys))
-    assert len(walk.passed_over(surveys[1]).peaks[0]) < len(surveys[1].peaks[0]) / 5
+    beside = walk.passed_over(Devices(surveys, [Clock()] * 2, []))
+    assert len(beside.surveys[1].peaks[0]) < len(surveys[1].peaks[0]) / 5
 
 
 @pytest.mark.parametrize("speed", [0.35, 0.9])

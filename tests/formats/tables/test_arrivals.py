@@ -1,8 +1,6 @@
-from dataclasses import replace
-
 import numpy as np
 import pytest
-from hypothesis import HealthCheck, given, settings
+from hypothesis import HealthCheck, example, given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from made_results import ODD_NAMES, made_calibration
@@ -49,10 +47,10 @@ def arrival_tables(draw):
 
 @settings(suppress_health_check=[HealthCheck.function_scoped_fixture], max_examples=250)
 @given(arrival_tables())
+@example(Arrivals.from_times([[1, 2]], ["x", "alternative_x"], alternatives=[[3, 4]]))
+@example(Arrivals.from_times([[1, 2]], ["direct_db_x", "x"], direct_db=[[3, 4]]))
 def test_any_table_comes_back_exactly(tmp_path, arrivals):
     write_arrivals(arrivals, tmp_path / "arrivals.csv")
-    if {"x", "alternative_x"} <= set(arrivals.mic_names):
-        arrivals = replace(arrivals, alternatives=None)
     assert_same(read_arrivals(tmp_path / "arrivals.csv"), arrivals)
 
 

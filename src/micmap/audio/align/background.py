@@ -63,8 +63,8 @@ def _quietest(activity: Activity, start: float, end: float) -> Array:
     strength, size = activity.between(start, end), round(PAUSE / FRAME)
     if len(strength) < 2 * size:
         return np.zeros(0)
-    # What went just before counts too, as it still rings.
-    busy = np.convolve(strength, np.ones(2 * size))[size - 1 : len(strength)]
+    ringing = np.linspace(1, 0, size) ** 2  # What went just before counts too.
+    busy = np.convolve(strength, np.r_[np.ones(size), ringing])[size - 1 : len(strength)]
     parts = np.array_split(np.arange(len(busy)), np.clip(len(busy) // (4 * size), 1, PAUSES))
     return start + FRAME * np.array([part[busy[part[:-size]].argmin()] for part in parts])
 

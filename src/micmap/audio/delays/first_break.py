@@ -115,7 +115,7 @@ def _by_rate(windows: Sequence[Window]) -> Iterator[tuple[float, Array, Array]]:
     rates = np.array([own_rate for _, own_rate in windows])
     for own_rate in set(rates.tolist()):
         mics = np.flatnonzero(rates == own_rate)
-        yield own_rate, mics, np.array([windows[mic][0] for mic in mics])
+        yield own_rate, mics, np.array([windows[mic][0] for mic in mics.tolist()])
 
 
 def _band_pass(

@@ -9,7 +9,7 @@ import numpy as np
 
 from micmap.audio.band import SURVEY_RATE
 from micmap.audio.detect.pieces import joint_activity
-from micmap.audio.devices import label
+from micmap.audio.devices import Devices, label
 from micmap.audio.moving import delays
 from micmap.audio.moving.delays import Delays
 from micmap.audio.moving.doppler import STEP, Search
@@ -52,8 +52,11 @@ class Walk:
     findings: list[Finding]
     has_still_sounds: bool = False
 
-    def passed_over(self, survey: Survey) -> Survey:
-        """A device's survey with only the sounds beside the walks."""
+    def passed_over(self, devices: Devices) -> Devices:
+        """The devices as if they had heard only the sounds beside the walks."""
+        return replace(devices, surveys=[self._beside(each) for each in devices.surveys])
+
+    def _beside(self, survey: Survey) -> Survey:
         for name, clock in zip(self.heard.mic_names, self.heard.clocks, strict=True):
             if name == survey.recording.mic_names[0]:
                 for walk in np.unique(self.walks):

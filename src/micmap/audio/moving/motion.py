@@ -10,9 +10,9 @@ import numpy as np
 from micmap.audio.band import SURVEY_RATE
 from micmap.audio.detect.pieces import Activity
 from micmap.audio.moving.delays import Delays
-from micmap.audio.moving.doppler import SPEED_STEP, STEP, Search, block_spectra, correlate
-from micmap.audio.moving.pairs import BETWEEN_MICS, spread_out
-from micmap.audio.moving.tracks import CERTAIN, PEAK_ERROR, Peaks, find_peaks
+from micmap.audio.moving.doppler import SPEED_STEP, STEP, Search
+from micmap.audio.moving.pairs import BETWEEN_MICS, pair_peaks, spread_out
+from micmap.audio.moving.tracks import CERTAIN, PEAK_ERROR, Peaks
 from micmap.audio.moving.whitening import whiten
 from micmap.audio.parallel import parallel_map
 from micmap.audio.stft import FRAME
@@ -67,10 +67,7 @@ def probe(
         recordings, rough = zip(*_nearest(surveys, clocks, start)[:count], strict=True)
         from_start = [each.against(Clock(-start)) for each in rough]
         heard = whiten(recordings, from_start, EXCERPT, surveys[0].band).samples
-        own = [block_spectra(samples, points, search, False) for samples in heard[:-1]]
-        later = [block_spectra(samples, points, search, True) for samples in heard[1:]]
-        maps = (correlate(one, other, search) for k, one in enumerate(own) for other in later[k:])
-        return [_speed(find_peaks(each, search, False), STEP * points) for each in maps]
+        return [_speed(peaks, STEP * points) for peaks in pair_peaks(list(heard), points, search)]
 
     def judge(starts: Array) -> Motion:
         found = list(parallel_map(speeds, list(starts)))

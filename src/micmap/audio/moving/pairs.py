@@ -7,13 +7,14 @@ that correlates best, and adds the others one by one at the delay that those bef
 from __future__ import annotations
 
 import itertools
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from micmap.audio.moving.delays import Delays
 from micmap.audio.moving.doppler import SPEED_STEP, STEP, Search, block_spectra, correlate
-from micmap.audio.moving.tracks import CERTAIN, find_peaks
+from micmap.audio.moving.tracks import CERTAIN, Peaks, find_peaks
 from micmap.audio.moving.whitening import Whitened
 from micmap.audio.parallel import parallel_map
 from micmap.estimation.peaks import vertex
@@ -59,17 +60,29 @@ def from_pairs(
     return Delays((points + 0.5) * STEP, np.where(found, delays, np.nan), np.sqrt(votes) * found)
 
 
+def pair_peaks(
+    signals: Sequence[Array],
+    points: Array,
+    search: Search,
+    mapped: Callable[..., Iterator[Peaks]] = map,
+) -> Iterator[Peaks]:
+    """The strongest peaks of every pair's maps."""
+    own = [block_spectra(each, points, search, widened=False) for each in signals[:-1]]
+    later = [block_spectra(each, points, search, widened=True) for each in signals[1:]]
+    pairs = [(one, other) for k, one in enumerate(own) for other in later[k:]]
+    return mapped(
+        lambda pair: find_peaks(correlate(pair[0], pair[1], search), search, False), pairs
+    )
+
+
 def narrowed(heard: Whitened, points: Array, search: Search) -> Search:
     """The search without the speeds that a sample of the points shows this walker not to reach."""
     sample, mics = points[:: len(points) // AT_ONCE + 1], spread_out(heard.mic_names, VOTERS)
 
-    def speeds(mic: int) -> list[Array]:
-        own = block_spectra(heard.samples[mic], sample, search, widened=False)
-        later = (block_spectra(heard.samples[k], sample, search, True) for k in mics[mics > mic])
-        peaks = (find_peaks(correlate(own, other, search), search, False) for other in later)
-        return [np.abs(each.rates[each.power[:, 0] > 1.5 * CERTAIN, 0]) for each in peaks]
-
-    found = np.concatenate([[], *itertools.chain(*parallel_map(speeds, mics.tolist()))])
+    peaks = pair_peaks([heard.samples[mic] for mic in mics], sample, search, parallel_map)
+    found = np.concatenate(
+        [[], *(np.abs(p.rates[p.power[:, 0] > 1.5 * CERTAIN, 0]) for p in peaks)]
+    )
     moving = DEFAULT_SPEED_OF_SOUND * found[found > 1.5 * SPEED_STEP / DEFAULT_SPEED_OF_SOUND]
     if len(moving) < AT_ONCE:
         return search

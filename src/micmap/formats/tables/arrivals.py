@@ -86,19 +86,20 @@ def arrivals_text(arrivals: Arrivals) -> str:
     """The weights are left out only where the reader can do without them."""
     names, times = arrivals.mic_names, arrivals.times
     heard = ~np.isnan(times)
-    extras = {"alternative_": arrivals.alternatives, "direct_db_": arrivals.direct_db}
-    given = {
-        prefix: values
-        for prefix, values in extras.items()
-        # A microphone that bears such a column's name keeps it, and the table does without.
-        if values is not None and not any(prefix + name in names for name in names)
-    }
+    extras = {"alternative": arrivals.alternatives, "direct_db": arrivals.direct_db}
+    given = {_free_prefix(word, names): each for word, each in extras.items() if each is not None}
     plain = not given and (arrivals.weights == heard).all() and heard.any(axis=1).all()
     if plain and all(map(_is_plain_name, names)) and not _other_kind(names):
         return table_text(names, times)
     blocks = {"": times, WEIGHT_PREFIX: arrivals.weights, **given}
     header = [prefix + name for prefix in blocks for name in names]
     return table_text(header, np.hstack(list(blocks.values())))
+
+
+def _free_prefix(word: str, names: list[str]) -> str:
+    """A microphone may itself be called `alternative_x`, beside `x`; the reader takes any form."""
+    forms = [form + joint for form in (word, word.title(), word.upper()) for joint in "_ "]
+    return min(forms, key=lambda prefix: sum(prefix + name in names for name in names))
 
 
 def write_arrivals(arrivals: Arrivals, path: AnyPath) -> None:

@@ -19,7 +19,6 @@ from micmap.records import Array
 from micmap.selfcal.covariance import LEAST_INFORMATION, Bound, rigid_moves
 from micmap.selfcal.path.bundle import Bundle, Fit
 from micmap.selfcal.path.model import Problem, State
-from micmap.selfcal.path.perturbation import AMPLE
 
 UNSEEN = 0.001  # m along each axis; no loudspeaker or microphone is a point to within less.
 STRETCHES = 10  # Of the walk, each left out in turn: several seconds, as long as a shadow lasts.
@@ -94,30 +93,31 @@ def _jackknife(fit: Fit) -> Array:
     stretch = np.minimum(STRETCHES * share / share[-1], STRETCHES - 1).astype(int)
     moves = []
     for kept in (stretch != each for each in range(STRETCHES)):
-        bundle = replace(fit.bundle, problem=problem.rows(kept))
-        found = bundle.refine(state.rows(kept), steps=4, damping=1e-6)
-        mics = found.mics
-        if not problem.constraints.anchored.size and not problem.planar:
-            mics = procrustes(mics[problem.live_mics], state.mics[problem.live_mics]).apply(mics)
-        moves.append(np.r_[mics.T.ravel(), found.clocks.T.ravel(), found.speed_scale])
+        found = _refitted(fit, problem.rows(kept), state.rows(kept), problem.live_mics)
+        moves.append(np.r_[found.mics.T.ravel(), found.clocks.T.ravel(), found.speed_scale])
     return (moves - np.mean(moves, axis=0)).T * np.sqrt(1 - 1 / STRETCHES)
 
 
 def _without_each_mic(fit: Fit) -> list[Array]:
     """How the others move when one is left out. Among few, one that hears an echo bends all."""
     problem, state, live = fit.problem, fit.state, fit.problem.live_mics
-    if not 1 < live.sum() - problem.point_unknowns.min() < AMPLE:
+    if problem.spare_mics < 2 or problem.is_overdetermined:
         return []
     moves = []
     for mic in np.flatnonzero(live):
         others = live & (np.arange(len(live)) != mic)
-        found = replace(fit.bundle, problem=problem.only(others)).refine(state, 4, damping=1e-6)
-        mics = found.mics
-        if not problem.constraints.anchored.size and not problem.planar:
-            mics = procrustes(mics[others], state.mics[others]).apply(mics)
-        move = (mics - state.mics) * others[:, None]
+        found = _refitted(fit, problem.only(others), state, others)
+        move = (found.mics - state.mics) * others[:, None]
         moves.append(np.r_[move.T.ravel(), 0 * state.clocks.ravel(), 0][:, None])
     return moves
+
+
+def _refitted(fit: Fit, part: Problem, start: State, mics: Array) -> State:
+    """The fit to a part, with the microphones of a mask aligned to the whole's where they may."""
+    found = replace(fit.bundle, problem=part).refine(start, steps=4, damping=1e-6)
+    if part.constraints.anchored.size or part.planar:
+        return found
+    return found._replace(mics=procrustes(found.mics[mics], start.mics[mics]).apply(found.mics))
 
 
 def diagonal_blocks(root: Array, width: int) -> Array:

@@ -14,7 +14,6 @@ from micmap.selfcal.path.bundle import Bundle, Fit, ranked, settle
 from micmap.selfcal.path.placing import LOOSE, place_mics, place_path, resampled, thinned
 
 SUSPECTS, STRETCHES = 2, 4  # Microphones and parts of the walk that are left out in turn.
-AMPLE = 5  # Microphones to spare at a point; so many leave it no other branch.
 WORTHWHILE = 0.9  # Of the cost; a trial that comes below this has found another minimum.
 
 
@@ -24,12 +23,11 @@ def perturbed(fit: Fit, rng: np.random.Generator) -> Fit | None:
     start = best = settle(fit.problem.rows(rows), fit.state.rows(rows), 2 * fit.noise, 1.0)
     problem, everyone = start.problem, np.ones_like(fit.problem.live_mics)
     parts = np.arange(len(rows)) * STRETCHES // len(rows)
-    redundancy = problem.live_mics.sum() - problem.point_unknowns.min()
     for _ in range(3):
         before = best
         trials = [(np.arange(len(everyone)) != mic, parts >= 0) for mic in _suspects(best)]
-        trials *= int(redundancy > 1)
-        if redundancy < AMPLE:
+        trials *= int(problem.spare_mics > 1)
+        if not problem.is_overdetermined:
             trials += [(everyone, parts != part) for part in range(STRETCHES)]
         for mics, kept in trials:
             best = ranked([best, _without(best, mics, kept, rng)])[0][0]

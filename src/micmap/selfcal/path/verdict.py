@@ -15,9 +15,8 @@ from micmap.records import Array
 from micmap.selfcal.path import sides
 from micmap.selfcal.path.bundle import ROUGH_NOISE, Fit, lead
 from micmap.selfcal.path.model import TYPICAL_DRIFT, Problem
-from micmap.selfcal.path.perturbation import AMPLE
 from micmap.selfcal.path.search import is_same_layout
-from micmap.selfcal.verdict import MEAN_STD_LIMIT, MOST_OUTLIERS, WORST_STD_LIMIT
+from micmap.selfcal.verdict import MOST_OUTLIERS, WORST_STD_LIMIT, mean_std_limit
 
 LEAST_SECONDS = 10.0  # Of path with arrivals to spare; less fits a wrong layout as well.
 HOW_TO_WALK = (
@@ -157,9 +156,8 @@ def open_branches(branches: Array) -> Iterator[Finding]:
 def imprecision(fit: Fit, std: Array, mic_names: list[str]) -> Iterator[Finding]:
     live = fit.problem.live_mics
     size = diameter(fit.state.mics[live])
-    # With few microphones to spare, the path can absorb a lasting echo.
-    unchecked = live.sum() - fit.problem.point_unknowns.min() < AMPLE
-    if (mean := std[live].mean()) > MEAN_STD_LIMIT * size / (1 + unchecked):
+    limit = mean_std_limit(size, unseen_echoes=not fit.problem.is_overdetermined)
+    if (mean := std[live].mean()) > limit:
         amount = "undetermined" if mean > size else f"uncertain by {length_text(mean)}"
         text = f"The positions are {amount} in an array {length_text(size)} wide."
         yield weak("walk-imprecise", f"{text} {HOW_TO_WALK} Pass within a metre of each.")
