@@ -15,6 +15,7 @@ from micmap.audio.moving.playback import find_playback, own_signal_in
 from micmap.audio.moving.signal import patter
 from micmap.audio.moving.tracks import Peaks, find_peaks, follow_earliest
 from micmap.audio.moving.whitening import Whitened
+from micmap.clocks import Clock
 
 RATE = 16000
 
