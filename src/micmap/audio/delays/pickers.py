@@ -44,7 +44,8 @@ def by_evidence(reader: Reader, sound: Sound, max_delay: float) -> Row:
     if not (row.convincing and len(lags)):
         return _outdoors(breaks, max_delay) if breaks.convincing else row
     # A faint break is a rough one, and contradicts a correlation less.
-    roughness = np.sqrt(ONSET_WEIGHT / np.quantile(breaks.weights, 0.75, method="higher"))
+    usual = np.quantile(breaks.weights, 0.75, method="higher")
+    roughness = np.sqrt(ONSET_WEIGHT / max(usual, 1e-12))
     scatter = np.quantile(np.abs(lags - np.median(lags)), 0.75)
     agree = len(lags) > WITNESSES and scatter < SAME_FEATURE * roughness
     if coherence < ONE_WAVEFORM and not agree:

@@ -7,7 +7,6 @@ step takes time and memory linear in the points.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -18,9 +17,9 @@ from micmap.estimation.loss import CAUCHY_SCALE, Cauchy, chi_squared
 from micmap.records import Array
 from micmap.selfcal.path.model import Problem, State, differences, separations
 
+POINT_TERMS, MIC_TERMS = 4, 5  # A position, and then an emission, or an offset and a drift.
 EARLY = 3.0  # Times the loss's scale for early arrivals, which no shadow or echo explains.
 OUTLIER = 4.0  # Noise deviations, times EARLY for an early arrival, beyond which it has no pull.
-JOLT = Cauchy(3.0)  # Usual accelerations; a harder jolt is taken for a break in the path.
 ROUGH_NOISE = 0.02  # m; the scatter of delays that no geometry has guided.
 LEAST_NOISE = 0.0005  # m; a finer loss would chase the loudspeaker's own size.
 FAR = 300.0  # m from the origin at which a point costs as much as an ordinary residual.
@@ -46,29 +45,23 @@ class Normal(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Bundle:
-    """A problem at a noise level, in metres. `squeeze` weighs coordinates beyond the third.
+    """A problem at a noise level, in metres.
 
     Outliers still pull a little unless the loss is `bounded`, which suits a fit that is near.
     """
 
     problem: Problem
     noise: float
-    dimensions: int = 3
-    squeeze: float = 0.0
     bounded: bool = False
 
     @property
     def loss(self) -> Cauchy:
         return Cauchy(CAUCHY_SCALE * self.noise, EARLY)
 
-    @cached_property
-    def free(self) -> Array:
-        return self.problem.free_map(self.dimensions)
-
-    @cached_property
-    def pulls(self) -> Array:
-        """The weight of the prior on each coordinate."""
-        return (self.noise / FAR) ** 2 + self.squeeze * (np.arange(self.dimensions) >= 3)
+    @property
+    def pull(self) -> float:
+        """The weight of the prior that draws each coordinate to the origin."""
+        return (self.noise / FAR) ** 2
 
     def refine(
         self, state: State, steps: int = 30, tolerance: float = 0.1, damping: float = 1e-3
@@ -91,37 +84,35 @@ class Bundle:
         costs, weights = self.loss.evaluate(clipped, problem.weights)
         weights *= clipped == residuals
         priors = (
-            JOLT.costs(self._accelerations(state)).sum()
+            np.sum(differences(problem.bends, state.points) ** 2)
             + np.sum(differences(problem.links, state.emissions[:, None]) ** 2)
             + np.sum((state.clocks[:, 1] / problem.drift_prior) ** 2)
         )
-        radii = np.sum(state.points**2, axis=0) + np.sum(state.mics**2, axis=0)
-        total = costs.sum() + self.noise**2 * priors + self.pulls @ radii
+        radii = np.sum(state.points**2) + np.sum(state.mics**2)
+        total = costs.sum() + self.noise**2 * priors + self.pull * radii
         if problem.constraints:
             total += np.sum(self._misfits(state)[0] ** 2)
         return float(total), residuals, weights
 
     def normal(self, state: State, residuals: Array, weights: Array, damping: float) -> Normal:
-        problem, axes, variance = self.problem, self.dimensions, self.noise**2
-        (points, count), width = weights.shape, axes + 1
+        problem, free, (points, count) = self.problem, self.problem.free_map, weights.shape
         vectors, paths = separations(state)
-        slopes = np.ones((points, axes + 2, count))
-        slopes[:, :axes], slopes[:, -1] = vectors / paths[:, None], problem.phases[:, None]
-        own = slopes[:, :width]
-        theirs = slopes * np.where(np.arange(axes + 2) < axes, -1, 1)[:, None]
+        slopes = np.ones((points, MIC_TERMS, count))
+        slopes[:, :3], slopes[:, -1] = vectors / paths[:, None], problem.phases[:, None]
+        own, width = slopes[:, :POINT_TERMS], POINT_TERMS
+        theirs = slopes * np.where(np.arange(MIC_TERMS) < 3, -1, 1)[:, None]
         weighted = own * weights[:, None]
 
         band, right = np.zeros((2 * width + 1, points, width)), np.zeros((points, width))
         blocks = weighted @ own.swapaxes(1, 2)
         for below in range(width):
             band[below, :, : width - below] = np.diagonal(blocks, -below, 1, 2)
-        band[0] += np.r_[self.pulls, self.pulls[0]] + damping
+        band[0] += self.pull + damping
         right += (weighted @ residuals[..., None])[..., 0]
-        right[:, :axes] -= self.pulls * state.points
-        smooth = np.sqrt(JOLT.weights(self._accelerations(state)))
+        right[:, :3] -= self.pull * state.points
         for stencil, values, columns in (
-            (self.noise * smooth * problem.bends, state.points, np.s_[:axes]),
-            (self.noise * problem.links, state.emissions[:, None], np.s_[axes:]),
+            (self.noise * problem.bends, state.points, np.s_[:3]),
+            (self.noise * problem.links, state.emissions[:, None], np.s_[3:]),
         ):
             misses, length = differences(stencil, values), stencil.shape[1]
             for k, row in enumerate(stencil[:, :, None]):
@@ -130,7 +121,7 @@ class Bundle:
                     band[ahead * width, k : k + length, columns] += row * other
         root = lapack.dpbtrf(band.reshape(len(band), -1), lower=1)[0]
 
-        size = (axes + 2) * count
+        size = MIC_TERMS * count
         sides = np.zeros((points, width, size + 2))
         sides[..., :size] = (weighted[:, :, None] * theirs[:, None]).reshape(points, width, size)
         sides[..., -1] = right
@@ -140,9 +131,9 @@ class Bundle:
 
         by_mic = np.ascontiguousarray(theirs.transpose(2, 1, 0))
         weighted = by_mic * weights.T[:, None]
-        index = np.arange(count)[:, None] + count * np.arange(axes + 2)
+        index = np.arange(count)[:, None] + count * np.arange(MIC_TERMS)
         matrix[index[:, :, None], index[:, None]] += weighted @ by_mic.swapaxes(1, 2)
-        ridge = np.r_[self.pulls, 0, variance / problem.drift_prior**2]
+        ridge = np.array([self.pull] * 3 + [0, (self.noise / problem.drift_prior) ** 2])
         matrix[index, index] += ridge
         target[index] += (weighted @ residuals.T[..., None])[..., 0]
         target[index] -= ridge * np.c_[state.mics, state.clocks]
@@ -150,8 +141,8 @@ class Bundle:
             misfits, jacobian = self._misfits(state)
             matrix += jacobian.T @ jacobian
             target -= misfits @ jacobian
-        matrix = self.free.T @ matrix @ self.free + damping * np.eye(self.free.shape[1])
-        return Normal(matrix, target @ self.free, root, solved[:, :-1], solved[:, -1])
+        matrix = free.T @ matrix @ free + damping * np.eye(free.shape[1])
+        return Normal(matrix, target @ free, root, solved[:, :-1], solved[:, -1])
 
     def _misfits(self, state: State) -> tuple[Array, Array]:
         misfits, slopes = self.problem.constraints.misfits(
@@ -159,9 +150,6 @@ class Bundle:
         )
         at = np.full(state.clocks.size, state.mics.size)  # The clocks come before the speed scale.
         return misfits[0], np.insert(slopes[0], at, 0, axis=1)
-
-    def _accelerations(self, state: State) -> Array:
-        return np.linalg.norm(differences(self.problem.bends, state.points), axis=1)
 
     # What the Levenberg-Marquardt driver asks of a batch, here of one.
 
@@ -173,12 +161,12 @@ class Bundle:
         return tuple(np.asarray(part)[None] for part in outcome)
 
     def step(self, unknowns: Parts, evaluated: Parts, damping: Array) -> Step:
-        state, axes = State(*(part[0] for part in unknowns)), self.dimensions
+        state = State(*(part[0] for part in unknowns))
         normal = self.normal(state, evaluated[1][0], evaluated[2][0], damping[0])
-        shared = self.free @ np.linalg.solve(normal.matrix, normal.target)
-        own = normal.back((normal.own - normal.coupling @ shared)[:, None]).reshape(-1, axes + 1)
-        by_mic = shared[:-1].reshape(axes + 2, -1).T
-        moves = by_mic[:, :axes], by_mic[:, axes:], own[:, :axes], own[:, axes], shared[-1]
+        shared = self.problem.free_map @ np.linalg.solve(normal.matrix, normal.target)
+        own = normal.back((normal.own - normal.coupling @ shared)[:, None]).reshape(-1, POINT_TERMS)
+        by_mic = shared[:-1].reshape(MIC_TERMS, -1).T
+        moves = by_mic[:, :3], by_mic[:, 3:], own[:, :3], own[:, 3], shared[-1]
         return Step(tuple(part + move for part, move in zip(unknowns, moves, strict=True)))
 
 

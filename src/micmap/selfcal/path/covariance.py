@@ -17,7 +17,7 @@ from micmap.clocks import device_numbers
 from micmap.geometry import principal_axes, procrustes
 from micmap.records import Array
 from micmap.selfcal.covariance import LEAST_INFORMATION, Bound, rigid_moves
-from micmap.selfcal.path.bundle import Bundle, Fit
+from micmap.selfcal.path.bundle import Fit
 from micmap.selfcal.path.model import Problem, State
 
 UNSEEN = 0.001  # m along each axis; no loudspeaker or microphone is a point to within less.
@@ -32,13 +32,13 @@ class Uncertainty:
 
     def __init__(self, fit: Fit, systematic: bool = True) -> None:
         self.fit, self.count = fit, len(fit.state.mics)
-        bundle = fit.bundle
+        bundle, free = fit.bundle, fit.problem.free_map
         self.normal = bundle.normal(fit.state, *bundle.cost(fit.state)[1:], LEAST_INFORMATION)
         values, vectors = np.linalg.eigh(self.normal.matrix)
-        columns = [fit.noise * bundle.free @ vectors / np.sqrt(np.fmax(values, LEAST_INFORMATION))]
+        columns = [fit.noise * free @ vectors / np.sqrt(np.fmax(values, LEAST_INFORMATION))]
         if systematic:
             # What is the same all along the walk shows in no residual; take the noise for its size.
-            unseen = bundle.free[:, bundle.free[: 3 * self.count].any(axis=0)]
+            unseen = free[:, free[: 3 * self.count].any(axis=0)]
             columns += [_jackknife(fit), *_without_each_mic(fit), max(fit.noise, UNSEEN) * unseen]
         self.factor = np.hstack(columns)
 
@@ -176,7 +176,7 @@ def predict(
     middle, half_span = problem.period
     offsets = (found.clocks[:, 0] - found.clocks[:, 1] * middle / half_span) / speed_of_sound
     offsets -= offsets[0]
-    unknowns = Bundle(problem, 1.0).free.shape[1] - 6 + problem.point_unknowns.sum()
+    unknowns = problem.free_map.shape[1] - 6 + problem.point_unknowns.sum()
     return Bound(
         turned @ turned.swapaxes(1, 2),
         axes.T @ np.add(*found.point_covariances) @ axes,

@@ -27,9 +27,9 @@ TYPICAL_DRIFT = 1e-4  # A prior that only holds what the data leave open.
 
 
 class State(NamedTuple):
-    mics: Array  # (microphones, dimensions)
+    mics: Array  # (microphones, 3)
     clocks: Array  # (microphones, 2): the offset, and the drift at either end of the times
-    points: Array  # (points, dimensions)
+    points: Array  # (points, 3)
     emissions: Array  # (points,)
     speed_scale: Array  # (); the assumed speed of sound over the true one
 
@@ -118,7 +118,8 @@ class Problem:
     def drift_prior(self) -> float:
         return TYPICAL_DRIFT * self.speed * self.period[1]
 
-    def free_map(self, dimensions: int = 3) -> Array:
+    @cached_property
+    def free_map(self) -> Array:
         """Columns that span the allowed steps of the unknowns that all points share.
 
         Rows run over coordinates, offsets and drifts, each for every microphone; the last is the
@@ -126,7 +127,7 @@ class Problem:
         """
         count, live = len(self.devices), self.live_mics
         movable = np.eye(count)[:, live & (not self.mics_known)]
-        blocks = [movable[:, :0] if self.planar and k == 2 else movable for k in range(dimensions)]
+        blocks = [movable, movable, movable[:, :0] if self.planar else movable]
         members = (self.devices[:, None] == np.unique(self.devices[live])) & live[:, None]
         blocks += [members[:, 1:], members if self.drifting else live[:, None]]
         return block_diagonal([*blocks, np.ones((1, int(self.constraints.fit_speed)))])
@@ -153,7 +154,7 @@ class Problem:
 
 
 def separations(state: State) -> tuple[Array, Array]:
-    """Vectors `(points, dimensions, microphones)` from microphone to point, and their lengths."""
+    """Vectors `(points, 3, microphones)` from microphone to point, and their lengths."""
     vectors = state.points[:, :, None] - state.mics.T
     return vectors, np.sqrt(np.einsum("kam,kam->km", vectors, vectors) + 1e-12)
 

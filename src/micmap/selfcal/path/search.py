@@ -1,9 +1,8 @@
 """Finding the layout with no hint.
 
-For a known signal, starts come from the ranges' extremes and descend in four dimensions. A walker
- passes behind each microphone sooner or later, so the difference of two ranges swings by
-about twice the distance between their microphones, around the difference of their clocks. The
-fourth dimension lets a stretch of path, or a microphone, change sides without crossing a ridge.
+For a known signal, starts come from the ranges' extremes. A walker passes behind each microphone
+sooner or later, so the difference of two ranges swings by about twice the distance between their
+microphones, around the difference of their clocks.
 """
 
 from __future__ import annotations
@@ -15,14 +14,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from micmap.geometry import aligned_errors, diameter, principal_axes
+from micmap.geometry import aligned_errors, diameter
 from micmap.records import Array, Progress, no_progress
 from micmap.selfcal import model
 from micmap.selfcal.constraints import Constraints
 from micmap.selfcal.path.bundle import ROUGH_NOISE, Bundle, Fit, ranked, settle
 from micmap.selfcal.path.model import Problem, State
 from micmap.selfcal.path.placing import (
-    LOOSE,
     MOST_MICS,
     fitted_emissions,
     place_mics,
@@ -36,11 +34,11 @@ from micmap.selfcal.search.multistart import MOST_ROUNDS, Search
 from micmap.selfcal.search.trend import rough_trend
 from micmap.selfcal.table import usable
 
-FEW_MICS = 5  # With no more, a fourth dimension takes up all the redundancy.
+FEW_MICS = 5  # With no more, mirrored stretches of path trap a descent.
 MOST_STARTS = 12
 AGREEING = 2  # Starts that must reach the best layout before the search ends.
 SAME_LAYOUT = 0.03  # Diameters of mean distance between two layouts.
-SCHEDULE = ((0.3, 1e-3), (0.1, 1e-2), (0.05, 0.1))  # Noise in m, and weight of the fourth axis.
+NARROWING = (0.3, 0.1, 0.05)  # m of noise, as a start descends.
 
 
 class Found(NamedTuple):
@@ -66,10 +64,6 @@ def search(problem: Problem, rng: np.random.Generator, progress: Progress = no_p
     candidates: list[Fit] = []
     if problem.known_emission and not problem.planar and len(mics) <= FEW_MICS:
         candidates = [_repaired(small, each, rng) for each in _from_tetrahedra(small, rng)]
-        for _ in range(FEW_MICS):  # The right layout's basin can be narrow, but it fits tightly.
-            if min((each.noise for each in candidates), default=np.inf) < LOOSE:
-                break
-            candidates += [_repaired(small, each, rng) for each in _from_tetrahedra(small, rng)]
     thorough = bool(candidates)  # Those came from many starts of their own.
     most = MOST_STARTS if problem.known_emission else AGREEING + 1
     for tried in range(1, most + 1):
@@ -174,27 +168,22 @@ def _start(problem: Problem, rng: np.random.Generator, shaken: bool) -> State:
     centring = np.eye(count) - 1 / count
     values, vectors = np.linalg.eigh(-centring @ lengths**2 @ centring / 2)
     size = np.sqrt(max(values[-1], 1e-4) / count)
-    mics = size * rng.normal(size=(count, 4)) * (rng.uniform(0.1, 0.5) if shaken else 0.1)
+    mics = size * rng.normal(size=(count, 3)) * (rng.uniform(0.1, 0.5) if shaken else 0.1)
     mics[:, :2] += (vectors * np.sqrt(np.abs(values)))[:, :-3:-1]
     mics[:, 2] *= not problem.planar
 
     ranges = np.where(heard, problem.ranges - offsets, np.inf)
     nearness = np.exp((ranges.min(axis=1, keepdims=True) - ranges) / size)
     points = nearness @ mics / nearness.sum(axis=1, keepdims=True)
-    points[:, 2:] += size * rng.normal(size=2) / 2
+    points[:, 2] += size * rng.normal() / 2
     state = State(mics, np.c_[offsets, 0 * offsets], points, np.zeros(len(points)), np.ones(()))
     return state._replace(emissions=fitted_emissions(problem, state))
 
 
 def _descend(problem: Problem, state: State) -> State:
-    for noise, squeeze in SCHEDULE:
-        state = Bundle(problem, noise, 4, squeeze).refine(state, 12, 0.5)
-        if not problem.planar:  # The thinnest axis is the one to squeeze.
-            centre, _, axes = principal_axes(np.r_[state.points, state.mics])
-            turned = [(each - centre) @ axes.T for each in (state.mics, state.points)]
-            state = state._replace(mics=turned[0], points=turned[1])
-    state = state._replace(mics=state.mics[:, :3], points=state.points[:, :3])
-    return Bundle(problem, SCHEDULE[-1][0]).refine(state, 10, 0.5)
+    for noise in NARROWING:
+        state = Bundle(problem, noise).refine(state, 15, 0.5)
+    return state
 
 
 def _repaired(problem: Problem, state: State, rng: np.random.Generator) -> Fit:

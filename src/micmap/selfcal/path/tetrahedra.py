@@ -111,9 +111,9 @@ def tetrahedra(problem: Problem, mics: Array, starts: list[State]) -> list[State
             continue  # No layout has such edges or ranges, or this one was found before.
         state, last = starts[k], costs[k]
         offsets, drifts, constants = np.split(values[k, 6:], [devices, devices + rates.shape[1]])
-        state.mics[mics, :3] = (axes * np.sqrt(np.abs(extents)))[:, :0:-1]
+        state.mics[mics] = (axes * np.sqrt(np.abs(extents)))[:, :0:-1]
         state.clocks[mics] = np.c_[members @ offsets, rates @ drifts]
         for walk, constant in zip(walks, constants, strict=True):
             state.emissions[problem.walks == walk] = constant
-        found.append(state._replace(mics=state.mics[:, :3], points=state.points[:, :3]))
+        found.append(state)
     return found
