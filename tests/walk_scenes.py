@@ -61,11 +61,12 @@ class NoAudio:
         return fit
 
 
-def solved(problem, known=None):
+def solved(problem, known=None, sound=None):
     names = [f"m{k}" for k in range(len(problem.devices))]
     options = {"optional_drift": True, "rng": np.random.default_rng(0)}
     clocks = [Clock()] * len(names)
-    return solve(problem, NoAudio(), clocks, names, known=known or Constraints(), **options)
+    sound = sound or NoAudio()
+    return solve(problem, sound, clocks, names, known=known or Constraints(), **options)
 
 
 def scene(count, *walks, **more):
@@ -93,3 +94,19 @@ def path_errors(times, positions, truth):
 
 def codes(result):
     return {each.code for each in result.findings}
+
+
+def swinging(times):
+    return np.sin(0.3 * times[:, None] + np.arange(5)) * 2 / 343 + 0.01
+
+
+def heard_with(delays_at, seed, seconds=10):
+    """Noise of the band that is listened to, at five microphones."""
+    spectrum = np.fft.rfft(np.random.default_rng(seed).normal(size=seconds * 16000))
+    spectrum[round(7000 * seconds) :] = 0
+    fine, times = (
+        8 * np.fft.irfft(spectrum, 8 * seconds * 16000),
+        np.arange(seconds * 16000) / 16000,
+    )
+    sent = times[:, None] - delays_at(times)
+    return np.interp(sent.T, np.arange(len(fine)) / (8 * 16000), fine)

@@ -2,27 +2,13 @@
 
 import numpy as np
 import pytest
+from walk_scenes import heard_with, swinging
 
 from micmap.audio.moving import front_end, guided
 from micmap.audio.moving.delays import Delays
 from micmap.audio.moving.motion import walk_numbers
 from micmap.audio.moving.pairs import BETWEEN_MICS
 from micmap.audio.moving.whitening import Whitened
-
-RATE = 16000
-
-
-def swinging(times):
-    return np.sin(0.3 * times[:, None] + np.arange(5)) * 2 / 343 + 0.01
-
-
-def heard_with(delays_at, seed, seconds=10):
-    """Noise of the band that is listened to, at five microphones."""
-    spectrum = np.fft.rfft(np.random.default_rng(seed).normal(size=seconds * RATE))
-    spectrum[round(7000 * seconds) :] = 0
-    fine, times = 8 * np.fft.irfft(spectrum, 8 * seconds * RATE), np.arange(seconds * RATE) / RATE
-    sent = times[:, None] - delays_at(times)
-    return np.interp(sent.T, np.arange(len(fine)) / (8 * RATE), fine)
 
 
 def test_a_walker_is_followed_beside_a_louder_fan():

@@ -1,0 +1,99 @@
+"""Each move of the walk's solver, on a table that needs it."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from walk_scenes import MICS, NoAudio, solved, table
+
+from micmap.geometry import aligned_errors
+from micmap.pipeline import following
+from micmap.selfcal.path import search, sides
+from micmap.selfcal.path.bundle import Fit, settle
+from micmap.selfcal.path.perturbation import perturbed
+from micmap.selfcal.path.placing import place_path
+
+
+def error(mics, truth):
+    return aligned_errors(mics, truth.mics).mean()
+
+
+def with_mirrored(truth, mic):
+    mics = truth.mics.copy()
+    mics[mic, 2] = 2.6 - mics[mic, 2]
+    return truth._replace(mics=mics)
+
+
+def test_echoes_have_no_pull_on_a_fit_that_is_near():
+    problem, truth = table(8, noise=0.001)
+    late = np.outer(truth.points[:, 0] > 3, np.arange(8) < 2)
+    fit = settle(replace(problem, ranges=problem.ranges + 0.02 * late), truth, 0.001)
+    assert not fit.used[late].any() and error(fit.state.mics, truth) < 0.003
+
+
+def test_the_path_keeps_to_one_side_of_a_flat_array():
+    problem, truth = table(6, mics=MICS * [1, 1, 0])
+    heights = place_path(problem, truth, 0.005, np.random.default_rng(0)).points[:, 2]
+    assert abs(np.sign(heights).mean()) == 1
+
+
+def test_a_start_with_a_mirrored_microphone_is_repaired():
+    problem, truth = table(8)
+    fit = search._repaired(problem, with_mirrored(truth, 1), np.random.default_rng(0))
+    assert error(fit.state.mics, truth) < 0.01
+
+
+def test_the_likelier_side_of_a_low_path_is_taken():
+    problem, truth = table(8, swing=0.12)
+    fit, open_sides = sides.best_sides(settle(problem, with_mirrored(truth, 1), 0.02))
+    assert error(fit.state.mics, truth) < 0.02 and not open_sides.any()
+
+
+@pytest.mark.parametrize(
+    ("count", "known", "stretch"),
+    [(5, True, np.s_[30:50]), (6, False, np.s_[:22])],
+    ids=["without a microphone", "without a stretch"],
+)
+def test_a_fit_that_a_mirrored_stretch_has_bent_is_mended(count, known, stretch):
+    problem, truth = table(count, known, noise=0.001, mics=MICS * [1, 1, 0.3])
+    points = truth.points.copy()
+    points[stretch, 2] = 0.7 - points[stretch, 2]
+    bent = settle(problem, truth._replace(points=points), 0.05)
+    assert error(bent.state.mics, truth) > 0.1
+    assert error(perturbed(bent, np.random.default_rng(0)).state.mics, truth) < 0.02
+
+
+def test_the_first_delays_are_weighted_for_shadows_before_they_guide_anything():
+    problem, truth = table(8, known=False, noise=0.001)
+    late = np.outer(truth.points[:, 2] > 1.5, np.arange(8) < 2)
+
+    class Shadows(NoAudio):
+        def weights(self, fit):
+            return fit.problem.weights * np.where(late, 0.01, 1)
+
+    shadowed = replace(problem, ranges=problem.ranges + 0.012 * late)
+    told, untold = (solved(shadowed, sound=each).mic_positions for each in (Shadows(), NoAudio()))
+    assert error(told, truth) < 0.7 * error(untold, truth)
+
+
+def test_delays_that_lean_towards_their_guide_are_measured_twice():
+    problem, truth = table(8, noise=0.0005)
+
+    class Leaning(NoAudio):
+        def measure_again(self, fit):
+            ranges = (fit.problem.ranges + 3 * problem.ranges) / 4
+            return settle(replace(fit.problem, ranges=ranges), fit.state, 2 * fit.noise)
+
+    bent = -problem.residuals(truth._replace(mics=truth.mics * [1.05, 1, 1]))
+    result = solved(replace(problem, ranges=problem.ranges + bent), sound=Leaning())
+    assert error(result.mic_positions, truth) < 0.012
+
+
+def test_sound_that_leaves_behind_the_walker_counts_for_less():
+    problem, truth = table(8)
+    course = following._Course(Fit(problem, truth, 0.002))
+    (here, _), (soon, _) = course.at(course.times), course.at(course.times + 0.1)
+    paths, later = (np.linalg.norm(at[:, None] - truth.mics, axis=2) for at in (here, soon))
+    doubts, receding = following._behind(course, paths), later - paths
+    assert np.median(doubts[receding < -0.03]) == pytest.approx(0)
+    assert np.median(doubts[receding > 0.05]) > 50
