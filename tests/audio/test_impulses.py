@@ -16,8 +16,12 @@ from rendered import (
 import micmap
 from micmap import Recording
 from micmap.audio import align_devices
+from micmap.audio.delays import pickers
+from micmap.audio.delays.first_break import first_breaks
+from micmap.audio.detect import sounds
 from micmap.audio.devices import gather
 from micmap.audio.front_end import measure
+from micmap.audio.survey import survey
 from micmap.clocks import Clock
 from micmap.records import Event
 
@@ -166,3 +170,36 @@ def test_sounds_that_too_few_microphones_heard_are_counted():
     warnings = []
     assert len(micmap.find_arrivals(recordings, warn=warnings.append).times) == 9
     assert [text.partition(":")[0] for text in warnings] == ["3 loud sounds left out"]
+
+
+def measured(simulation, **options):
+    return measure(gather(simulation.recordings, clocks=true_clocks(simulation)), **options)
+
+
+def test_claps_whose_decay_automatic_gain_hides_are_still_impulses():
+    simulation = claps({"count": 6, "agc_db": 35, "clip_db": 20})
+    assert all(sound.impulsive for sound, _ in measured(simulation).measured)
+
+
+def test_claps_that_pass_for_sustained_sound_still_get_their_first_breaks(monkeypatch):
+    monkeypatch.setattr(sounds, "IMPULSIVE", 1.0)
+    rows = [row for _, row in measured(claps({"count": 3})).measured]
+    assert sum(row.by_onsets for row in rows) >= 3
+
+
+def test_a_correlation_that_the_first_breaks_bear_out_is_kept_however_incoherent(monkeypatch):
+    monkeypatch.setattr(pickers, "ONE_WAVEFORM", 1.0)
+    rows = [row for _, row in measured(rendered("claps")).measured]
+    assert np.mean([row.by_onsets for row in rows]) < 0.5
+
+
+def test_a_distant_shot_that_has_lost_its_treble_has_a_first_break():
+    rng, times = np.random.default_rng(0), np.arange(800) / RATE - 0.03
+    thump = np.sin(2 * np.pi * 300 * times) * (times > 0)
+    windows = [(thump + rng.normal(0, 0.05, len(times)), RATE) for _ in range(4)]
+    assert first_breaks(windows, 48000, (100, np.inf)).times == pytest.approx(0.03, abs=4e-4)
+
+
+def test_a_noise_gate_does_not_make_the_sounds_pass_for_noise():
+    bursts = hiss(20 * RATE, 0.1) * (np.arange(20 * RATE) % RATE < RATE / 5)[:, None]
+    assert survey(Recording.from_samples(bursts, RATE, "gated")).noise.max() < 1e-5

@@ -5,6 +5,7 @@ from micmap.audio.delays.correlation import Spectra
 from micmap.audio.delays.direct_path import pick_direct_path, pick_near
 from micmap.audio.delays.probing import probe
 from micmap.audio.delays.whitening import Piece, weight_onsets
+from micmap.audio.detect.fingerprints import SHIFTS, Comparison
 from micmap.records import Event
 
 RATE, SIZE = 16000, 8000
@@ -84,3 +85,30 @@ def test_weighting_keeps_the_onset_and_drops_the_tail_and_masked_bands():
     assert energy[1600:1900].sum() > 5 * energy[2400:2700].sum()
     spectrum = np.abs(np.fft.rfft(weighted, SIZE)) ** 2
     assert spectrum[FREQUENCIES > 4200].sum() < 1e-4 * spectrum.sum()
+
+
+def test_a_sound_that_repeats_itself_has_no_earlier_direct_path():
+    delays = np.linspace(-0.01, 0.012, 8)
+    notes = 0.004 * np.arange(6)
+    assert (
+        spread(
+            pick_direct_path(heard([[(d + n, 1) for n in notes] for d in delays])).delays, delays
+        )
+        < 0.1
+    )
+
+
+def test_the_bass_counts_for_less():
+    noise = np.random.default_rng(0).normal(size=(1, 10 * SIZE)).astype(np.float32)
+    weighted = weight_onsets(noise, np.zeros((1, 129)), np.ones((1, 129), bool))[0]
+    bass, *_, treble = np.array_split(np.abs(np.fft.rfft(weighted)) ** 2, 16)
+    assert bass.mean() < 0.4 * treble.mean()
+
+
+def test_pieces_that_share_only_a_steady_noise_are_from_two_places():
+    def alike(share):
+        similarity = np.random.default_rng(0).normal(0, 0.003, (20, len(SHIFTS)))
+        similarity[:, len(SHIFTS) // 2] += share
+        return Comparison(similarity, 1.0).same_spot(np.zeros(20))
+
+    assert alike(0.1) and not alike(0.015)

@@ -327,6 +327,15 @@ def test_recorded_gunshots_are_placed_whatever_the_sensors_unit(public_data, uni
     assert [unit in text for text in found.warnings] == [True] * (size != 1)
 
 
+def test_a_recorded_shot_is_not_paired_with_the_next_one_at_a_far_sensor(public_data):
+    folder = public_data / "gunshots"
+    with (folder / "truth.csv").open(newline="") as file:
+        (row,) = (row for row in csv.DictReader(file) if row["test"] == "test025")
+    air = float(row["temperature"])
+    found = micmap.locate(folder / "test025.flac", folder / "test025.csv", temperature=air)
+    assert np.linalg.norm(found.positions - [float(row["x"]), float(row["y"])], axis=1).max() < 15
+
+
 def test_a_carried_signal_is_followed_and_summed_up(cli, tmp_path):
     scene = {
         "room": {"rt60": 0},

@@ -76,3 +76,11 @@ def test_guided_picks_of_impulses_cannot_raise_the_verdict():
     first = solve(measurement.arrivals).with_findings([DOUBT])
     second, _ = second_pass.second_pass(first, measurement, solve, no_progress)
     assert (second.verdict, second.reasons) == ("weak", ["A doubt."])
+
+
+def test_speech_keeps_its_own_drift_where_the_fit_has_none():
+    measurement = measure(gather(rendered("speech").recordings))
+    drifts, first = measurement.drifts_ppm, solve(measurement.arrivals)
+    undrifted = replace(first, clock_drifts_ppm=0 * first.clock_drifts_ppm)
+    second_pass.second_pass(undrifted, measurement, solve, no_progress)
+    assert np.ptp(drifts) > 300 and measurement.reader.drifts_ppm == pytest.approx(drifts)

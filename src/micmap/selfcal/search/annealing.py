@@ -17,7 +17,6 @@ from micmap.selfcal.model import Problem, State
 SCHEDULES = {
     "annealed": (0.4, 0.02, 40),  # From where all points move freely; enough for most tables.
     "annealed slowly": (0.4, 0.006, 100),  # Cold enough to tell the shortest echoes from noise.
-    "reheated": (0.1, 0.006, 50),  # Frees a few points of a layout that is nearly right.
 }
 OUTLIER_DENSITIES = (0.01, 0.35)  # In a spread, of early and of late outliers, beside the inliers.
 LAYOUT_SIZES = (0.2, 1.5)  # Spreads; the least and the most RMS extent along an axis.

@@ -9,7 +9,7 @@ from micmap.records import Array, Progress
 from micmap.selfcal.bundle import Bundle, Loss, refine
 from micmap.selfcal.cross_check import ELSEWHERE
 from micmap.selfcal.evidence import NOISE_FLOOR, STRONG_EVIDENCE, Candidate, settle
-from micmap.selfcal.model import Problem, State
+from micmap.selfcal.model import Problem
 from micmap.selfcal.search.annealing import SCHEDULES, anneal
 from micmap.selfcal.search.chain import chain_start
 from micmap.selfcal.search.growing import fullest_part, grow
@@ -101,7 +101,7 @@ class Search:
         if self.with_chain and done >= CHAIN_BUDGET[0] and not (self.confirmed and self.convincing):
             self.with_chain = False
             return "low-rank"
-        turns = ["annealed", "distant", *["annealed slowly", "reheated", "annealed slowly"] * 2]
+        turns = ["annealed", "distant", *["annealed slowly"] * 6]
         if self._scarce:
             turns = ["random", "distant", "random", "annealed"]
         return turns[done % len(turns)]
@@ -111,8 +111,6 @@ class Search:
         last = Loss(SCHEDULES.get(kind, SCHEDULES["annealed"])[1] * spread, 1.5, 4.0)
         if kind == "low-rank" and (start := chain_start(problem, CHAIN_BUDGET[1], rng)):
             states = start.take(None)
-        elif kind == "reheated":
-            states = anneal(problem, State.stack([self.best.state] * BATCH), kind, rng)
         elif kind in SCHEDULES:
             states = anneal(problem, self.starter.factored(BATCH), kind, rng)
         else:
@@ -124,7 +122,7 @@ class Search:
         best = int(Bundle(problem, last).evaluate(states)[0].argmin())
         settled = settle(problem, states.take(best), rng)
         states.mics[best] = settled.state.mics
-        self.endings += list(states.mics) * (kind != "reheated")  # That confirms nothing.
+        self.endings += list(states.mics)
         return settled
 
 
