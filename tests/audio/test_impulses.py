@@ -176,9 +176,18 @@ def measured(simulation, **options):
     return measure(gather(simulation.recordings, clocks=true_clocks(simulation)), **options)
 
 
-def test_claps_whose_decay_automatic_gain_hides_are_still_impulses():
-    simulation = claps({"count": 6, "agc_db": 35, "clip_db": 20})
-    assert all(sound.impulsive for sound, _ in measured(simulation).measured)
+def test_a_bang_whose_decay_clipping_hides_is_still_an_impulse():
+    loud = (np.arange(9 * RATE) % (2 * RATE) - RATE) // 2400 == 0
+    recordings = [
+        Recording.from_samples(
+            hiss(len(loud), 1e-4, k) + 0.3 * loud[:, None] * hiss(len(loud), 1, 9 + k),
+            RATE,
+            f"d{k}",
+        )
+        for k in range(4)
+    ]
+    devices = gather(recordings, clocks={each.name: Clock() for each in recordings})
+    assert [sound.impulsive for sound, _ in measure(devices).measured] == [True] * 4
 
 
 def test_claps_that_pass_for_sustained_sound_still_get_their_first_breaks(monkeypatch):

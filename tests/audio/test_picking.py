@@ -87,15 +87,10 @@ def test_weighting_keeps_the_onset_and_drops_the_tail_and_masked_bands():
     assert spectrum[FREQUENCIES > 4200].sum() < 1e-4 * spectrum.sum()
 
 
-def test_a_sound_that_repeats_itself_has_no_earlier_direct_path():
+def test_the_cycle_before_a_narrow_bands_peak_is_no_direct_path():
     delays = np.linspace(-0.01, 0.012, 8)
-    notes = 0.004 * np.arange(6)
-    assert (
-        spread(
-            pick_direct_path(heard([[(d + n, 1) for n in notes] for d in delays])).delays, delays
-        )
-        < 0.1
-    )
+    paths = [[(d, 1), (d + 0.001 * (k + 2), 0.4)] for k, d in enumerate(delays)]
+    assert spread(pick_direct_path(heard(paths, noise=1, band=(2500, 4500))).delays, delays) < 0.5
 
 
 def test_the_bass_counts_for_less():

@@ -24,11 +24,18 @@ def test_a_microphone_that_follows_something_else_has_no_position():
 
 
 def test_the_players_own_recording_has_no_position():
-    problem, _ = table(7)
-    problem.ranges[:, 6] = np.random.default_rng(0).normal(0.1, 0.001, len(problem.times))
+    problem, _ = table(5)
+    problem.ranges[:, 4] = np.random.default_rng(0).normal(0.1, 0.001, len(problem.times))
     result = solved(problem)
-    assert np.flatnonzero(np.isnan(result.mic_std)).tolist() == [6]
+    assert np.flatnonzero(np.isnan(result.mic_std)).tolist() == [4]
     assert result.verdict == "good"
+
+
+def test_the_player_does_not_count_as_a_fourth_microphone():
+    problem, _ = table(4)
+    problem.ranges[:, 3] = np.random.default_rng(0).normal(0.1, 0.001, len(problem.times))
+    said = [(each.code, each.subject) for each in solved(problem).findings]
+    assert said == [("walk-unheard", ""), ("mic-does-not-fit", "m3")]
 
 
 def test_points_that_only_faint_arrivals_fix_have_no_position():

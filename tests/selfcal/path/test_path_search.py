@@ -8,7 +8,7 @@ from walk_scenes import MICS, NoAudio, solved, table
 
 from micmap.geometry import aligned_errors
 from micmap.pipeline import following
-from micmap.selfcal.path import search, sides
+from micmap.selfcal.path import search, sides, solving
 from micmap.selfcal.path.bundle import Fit, settle
 from micmap.selfcal.path.perturbation import perturbed
 from micmap.selfcal.path.placing import place_path
@@ -37,9 +37,11 @@ def test_the_path_keeps_to_one_side_of_a_flat_array():
     assert abs(np.sign(heights).mean()) == 1
 
 
-def test_a_start_with_a_mirrored_microphone_is_repaired():
+def test_a_start_with_a_misplaced_microphone_and_stretch_is_repaired():
     problem, truth = table(8)
-    fit = search._repaired(problem, with_mirrored(truth, 1), np.random.default_rng(0))
+    start = truth._replace(mics=truth.mics.copy(), points=truth.points.copy())
+    start.mics[1], start.points[:20] = [-3, 6, -2], [9, 9, 9]
+    fit = search._repaired(problem, start, np.random.default_rng(0))
     assert error(fit.state.mics, truth) < 0.01
 
 
@@ -76,13 +78,14 @@ def test_the_first_delays_are_weighted_for_shadows_before_they_guide_anything():
     assert error(told, truth) < 0.7 * error(untold, truth)
 
 
-def test_delays_that_lean_towards_their_guide_are_measured_twice():
+def test_delays_that_lean_towards_their_guide_are_measured_twice(monkeypatch):
+    monkeypatch.setattr(solving, "perturbed", lambda *_: None)  # It would measure once more.
     problem, truth = table(8, noise=0.0005)
 
     class Leaning(NoAudio):
         def measure_again(self, fit):
             ranges = (fit.problem.ranges + 3 * problem.ranges) / 4
-            return settle(replace(fit.problem, ranges=ranges), fit.state, 2 * fit.noise)
+            return settle(replace(fit.problem, ranges=ranges), fit.state, 0.1)
 
     bent = -problem.residuals(truth._replace(mics=truth.mics * [1.05, 1, 1]))
     result = solved(replace(problem, ranges=problem.ranges + bent), sound=Leaning())
