@@ -72,7 +72,7 @@ def along_path(
 
     cross = np.concatenate(list(parallel_map(cross_spectra, parts, "Measuring again", progress)), 1)
     cross /= np.linalg.norm(cross, axis=2, keepdims=True) + 1e-12
-    filters, turns = _matched_filters(cross.sum(axis=1), played is not None)
+    filters, turns = _matched_filters(cross.sum(axis=1))
     late, clarity = np.stack([_peaks(*pair) for pair in zip(cross, filters, strict=True)], axis=1)
     return Delays(times, predicted(times) + late.T, clarity.T), turns
 
@@ -102,18 +102,17 @@ def _common_phases(samples: list[Array]) -> Array:
     return np.exp(1j * np.angle(np.linalg.eigh(covariance)[1][:, -1])).astype(np.complex64)
 
 
-def _matched_filters(means: Array, known: bool) -> tuple[Array, Array]:
+def _matched_filters(means: Array) -> tuple[Array, Array]:
     """From each microphone's mean cross spectrum, a filter for its direct sound, and its phase.
 
-    For a `known` sound, the filter has what the loudspeaker does to it, which all microphones
-    share; a beam has that already. Of its own response, a microphone adds only a constant phase:
-    the rest would take in its nearest echoes.
+    The filter has what the loudspeaker does to the sound, which all microphones share. Of its own
+    response, a microphone adds only a constant phase: the rest would take in its nearest echoes.
     """
     responses = fft.ifft(means, SIZE)[:, NEAR]
     best = np.abs(responses).argmax(axis=1)
     turns = np.angle(responses[np.arange(len(best)), best])
     centred = means * np.exp(1j * (np.outer(NEAR[best], OMEGAS) / FINE - turns[:, None]))
-    shared = np.convolve(centred.sum(axis=0), np.hanning(17), "same") if known else 1
+    shared = np.convolve(centred.sum(axis=0), np.hanning(17), "same")
     return (shared * np.exp(1j * turns[:, None])).conj().astype(np.complex64), turns
 
 
