@@ -61,7 +61,7 @@ def _likeliest(fit: Fit, allowed: Array) -> tuple[float, Array]:
     live = np.flatnonzero(fit.kept.live_mics)
     surfaces = _surfaces(fit.state.mics[live], fit.state.sources[fit.kept.live_events])
     best = (0.0, 0 * allowed)
-    for near in surfaces:
+    for near in surfaces:  # A few angles rule most of them out.
         if _grazing(fit, live[near], allowed, GRAZING[2::5])[0] > SIGNIFICANCE[0] / 2:
             best = max(best, _grazing(fit, live[near], allowed), key=lambda found: found[0])
     if best[0] > SIGNIFICANCE[0]:  # The heights are still bent, so a member may be wrong.

@@ -111,8 +111,7 @@ def _shadow(fit: Fit, plain: Problem, mic: int, azimuths: Array) -> Shadow:
     slopes = linear.theirs[rows, :, mic].copy()
     slopes[:, 3:] *= plain.siblings[mic].sum() < 3  # Other channels hold the clock.
     shaded, left, late = _inside(arcs, azimuths[rows]), errors, np.zeros((len(arcs), 1))
-    blurs = [*(0.1 * spread * (fit.noise / spread / 0.1) ** np.array([0, 0.5, 1])), 0, 0]
-    for blur in blurs:
+    for blur in (0.1 * spread, math.sqrt(0.1 * spread * fit.noise), fit.noise, 0, 0):
         weights = 5 / (4 * (variances + blur**2 + shaded * (DETOUR_SCATTER * late) ** 2) + left**2)
         moves, log_volumes = _fitted_with_delay(slopes, shaded, errors, weights, spread)
         late = moves[:, -1:]
