@@ -21,6 +21,7 @@ from micmap.selfcal.outliers import HEAVY_TAILS, Fit, polish
 
 LEFT_OUT = 1 / 3  # Of the sounds; smaller parts miss errors that change slowly across the room.
 REFITS = 12  # Overlapping parts; with fewer, the jackknife's own scatter shows.
+HEAVIEST_PART = 4.0  # Times the variance; the most that losing one part is taken to add.
 BY_CHANCE = 1.5  # Times the noise variance; what the refits may show of a flawless table.
 ABSORBED = 1.75  # Times what the refits show; errors that all parts share move none of them.
 
@@ -81,7 +82,9 @@ def _jackknife(fit: Fit, linear: Linearised, weights: Array) -> tuple[Array, flo
     seen = (linear.with_errors(columns, 0.0).mic_factor()[live] ** 2).sum(axis=(0, 1))
     # The median shrugs off a refit that went astray; such ratios have a mean 1.3 times as large.
     shown = 1.3 * float(np.median(seen / np.maximum(expected, 1e-30)))
-    return columns * np.sqrt((1 / LEFT_OUT - 1) / len(kept)), max(shown, 1e-30)
+    # A part that the geometry hangs on moves it far, whatever the errors.
+    tamed = np.minimum(HEAVIEST_PART * spread_of(linear) / np.maximum(expected, 1e-30), 1)
+    return columns * np.sqrt(tamed * (1 / LEFT_OUT - 1) / len(kept)), max(shown, 1e-30)
 
 
 def _shared(state: State) -> Array:

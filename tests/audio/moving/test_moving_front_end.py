@@ -49,6 +49,14 @@ def test_the_track_keeps_to_the_direct_sound_and_drops_the_echo_in_a_shadow():
     np.testing.assert_allclose(found, np.where(power[0, :, 0] > 0, direct, np.nan))
 
 
+def test_a_faint_ghost_before_a_very_strong_peak_is_not_followed():
+    direct = 0.5 / 343 * STEP * np.arange(60)
+    delays = np.stack([direct - 0.001, direct], axis=1)[None]
+    power = np.tile([50.0, 1000.0], (1, 60, 1))
+    found = follow_earliest(Peaks(delays, np.full_like(delays, 0.5 / 343), power)).delays[0]
+    np.testing.assert_allclose(found, direct)
+
+
 def test_the_played_part_and_its_pause_are_found():
     surveys = survey_devices(played().recordings)[0]
     playback = find_playback(surveys, own_signal_in(surveys), drifting=True)

@@ -49,7 +49,8 @@ def find_peaks(maps: Maps, search: Search, earliest: bool) -> Peaks:
 
 def follow_earliest(peaks: Peaks) -> Peaks:
     """Of `(tracks, points, candidates)` in order of delay, the direct sound at each point."""
-    clear = np.log(np.maximum(peaks.power, 1e-9) / CERTAIN)
+    floor = np.maximum(CERTAIN, 2 * SIDE_LOBES * peaks.power.max(axis=-1, keepdims=True))
+    clear = np.log(np.maximum(peaks.power, 1e-9) / floor)
     earlier = np.maximum.accumulate(np.maximum(clear, 0), axis=-1)
     earlier = np.concatenate([0 * earlier[..., :1], earlier[..., :-1]], axis=-1)
     followed = follow(peaks, 1 + np.minimum(clear, 1) - 3 * np.minimum(earlier, 1))

@@ -14,6 +14,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from micmap.estimation.loss import masked_median
+from micmap.geometry import directions
 from micmap.records import Array, Arrivals
 from micmap.selfcal.bundle import Bundle, gauss_newton_step
 from micmap.selfcal.covariance import Linearised
@@ -25,6 +26,7 @@ ROUNDS = 20  # Each goes half way, as whole steps oscillate.
 TRIAL_ROUNDS = 8  # A core that is going to narrow has begun to by then.
 LADDER = 2.5  # From one component's mean to the next. Each is half as wide as its mean.
 PRIOR_COUNTS = (5.0, 1.0, 0.03)  # Arrivals granted to the core, a late and an early component.
+NEIGHBOURS = 0.15  # One less the cosine of the angle within which arrivals share their fate.
 
 
 @dataclass
@@ -38,10 +40,10 @@ class Mixture:
 
     def learn(
         self, errors: Array, variances: Array, precisions: Array, signs: Array
-    ) -> tuple[Array, Array]:
+    ) -> tuple[Array, Array, Array]:
         """One step of EM, on leave-one-out errors whose predictions have these variances.
 
-        Returns the slope and the curvature of each arrival's cost.
+        Returns each arrival's chance of being late, and the slope and curvature of its cost.
         """
         late, means = self.means > 0, self.core * self.means[:, None]
         own = self.core**2 / precisions
@@ -66,7 +68,7 @@ class Mixture:
 
         slopes, plain = (chances * pulls).sum(axis=0), (chances / totals).sum(axis=0)
         curvatures = plain - (chances * pulls**2).sum(axis=0) + slopes**2
-        return slopes, np.maximum(curvatures, plain / 4)
+        return found, slopes, np.maximum(curvatures, plain / 4)
 
 
 def with_skew(fit: Fit, arrivals: Arrivals) -> Fit:
@@ -78,12 +80,16 @@ def with_skew(fit: Fit, arrivals: Arrivals) -> Fit:
     heard, unit = problem.heard, fit.noise**2
     rungs = 3 * LADDER ** np.arange(np.log(6 * problem.spread / fit.noise) // np.log(LADDER) + 2)
     shares = np.r_[0.8, np.repeat([0.17, 0.03], len(rungs)) / len(rungs)]
-    signs = np.array([sign[heard] - sign[heard].mean() for sign in _audible_signs(fit, arrivals)])
+    fixed, nearby = list(_audible_signs(fit, arrivals)), _Neighbours(fit)
     first_core = 0.9 * fit.noise
-    mixture = Mixture(first_core, np.r_[0, rungs, -rungs], shares, np.zeros(len(signs)))
+    mixture = Mixture(first_core, np.r_[0, rungs, -rungs], shares, np.zeros(len(fixed) + 2))
 
     # Each arrival stands in the fit as a Gaussian, with this weight and this expected error.
-    weights, shifts = np.maximum(fit.robust_weights, 1e-6) * heard, fit.problem.detours * heard
+    weights, shifts, late = (
+        np.maximum(fit.robust_weights, 1e-6) * heard,
+        fit.problem.detours * heard,
+        0.0 * heard,
+    )
     precisions, priors = problem.weights[heard], Bundle(problem, fit.loss).priors
     for turn in range(ROUNDS):
         if turn == TRIAL_ROUNDS and mixture.core > first_core:
@@ -96,7 +102,9 @@ def with_skew(fit: Fit, arrivals: Arrivals) -> Fit:
         errors = (shifts + (residuals - shifts) / room)[heard]
         variances = np.minimum(unit * fitted / room, problem.spread**2)[heard]
         for _ in range(3):
-            slopes, curvatures = mixture.learn(errors, variances, precisions, signs)
+            signs = np.array([sign[heard] for sign in (*fixed, *nearby.means(late))])
+            signs -= signs.mean(axis=1, keepdims=True)
+            late[heard], slopes, curvatures = mixture.learn(errors, variances, precisions, signs)
         new = curvatures / np.maximum(1 - curvatures * variances, 1e-9)
         new = np.minimum(new, precisions / mixture.core**2)
         moments = unit * new * (errors - slopes * (variances + 1 / new)) + (weights * shifts)[heard]
@@ -116,3 +124,23 @@ def _audible_signs(fit: Fit, arrivals: Arrivals) -> Iterator[Array]:
     doubts = -np.log(np.where(heard, arrivals.weights, 1.0))
     yield np.clip(doubts - masked_median(doubts, heard, axis=1)[:, None], 0, 2)
     yield np.clip(shade_db(fit.placed, fit.state) / 3, -1, 2)
+
+
+class _Neighbours:
+    """Arrivals from nearly the same direction, at the same microphone or of the same event."""
+
+    def __init__(self, fit: Fit) -> None:
+        cosines = fit.linearised.own[:, :3].swapaxes(1, 2) @ directions(32).T
+        bumps = np.exp((cosines - 1) / NEIGHBOURS)
+        self.heard = fit.placed.heard
+        self.bumps = self.heard[..., None] * bumps / np.linalg.norm(bumps, axis=2, keepdims=True)
+        self.counts = [1 + self._sums(1.0 * self.heard, axis) for axis in (0, 1)]
+
+    def _sums(self, values: Array, axis: int) -> Array:
+        pooled = np.einsum("nmb,nm->" + ("mb", "nb")[axis], self.bumps, values)
+        return np.einsum("nmb," + ("mb", "nb")[axis] + "->nm", self.bumps, pooled) - values
+
+    def means(self, values: Array) -> list[Array]:
+        """How far the others' values lie above the usual, scaled like the audible signs."""
+        above = self.heard * (values - values[self.heard].mean())
+        return [3 * self._sums(above, axis) / self.counts[axis] for axis in (0, 1)]

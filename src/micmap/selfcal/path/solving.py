@@ -68,7 +68,7 @@ def solve(
     found = search(problem, rng, progress)
     fit = settle(problem, found.state, ROUGH_NOISE)
     fit = settle(replace(problem, weights=sound.weights(fit)), fit.state, 2 * fit.noise)
-    fit = _without_misfits(fit)
+    fit = _without_misfits(perturbed(fit, rng) or fit)
     if failure := list(verdict.shortage(fit.problem)) or list(verdict.failure(fit)):
         return blank.with_findings(failure)
     first = sides.best_sides(fit)[0]
