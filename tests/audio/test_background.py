@@ -1,8 +1,8 @@
-from dataclasses import replace
 from functools import cache
 
 import numpy as np
 import pytest
+from rendered import changed
 
 import micmap
 from micmap.audio.align.background import background_drifts
@@ -24,11 +24,6 @@ def drifts(recordings):
     return None if found is None else found + [clock.drift_ppm for clock in devices.clocks]
 
 
-def with_samples(recording, change):
-    samples = change(recording.read(0, recording.frames).copy())
-    return replace(recording, frames=len(samples), fetch=lambda start, stop: samples[start:stop])
-
-
 @pytest.mark.parametrize("fan_db", [-10, -20])
 def test_a_fan_shows_the_drifts(fan_db):
     simulation = claps_beside(fan_db)
@@ -44,16 +39,14 @@ def test_a_quiet_room_shows_none():
 
 def test_a_device_whose_pauses_are_digital_silence_shows_none():
     recordings = list(claps_beside(-20).recordings)
-    recordings[3] = with_samples(recordings[3], lambda x: x * (np.abs(x) > np.abs(x).max() / 50))
+    recordings[3] = changed(recordings[3], lambda x: x * (np.abs(x) > np.abs(x).max() / 50))
     assert drifts(recordings) is None
 
 
 def test_dropped_samples_are_not_taken_for_drift():
     simulation = claps_beside(-10)
     recordings = list(simulation.recordings)
-    recordings[2] = with_samples(
-        recordings[2], lambda x: np.delete(x, len(x) // 2 + np.arange(64), 0)
-    )
+    recordings[2] = changed(recordings[2], lambda x: np.delete(x, len(x) // 2 + np.arange(64), 0))
     assert drifts(recordings) == pytest.approx(simulation.truth.clock_drifts_ppm, abs=0.5)
 
 

@@ -14,7 +14,7 @@ from scipy import fft
 
 from micmap.audio.band import SURVEY_RATE
 from micmap.audio.resampling import stream
-from micmap.audio.stft import emphasise, power, recent_peak, stft
+from micmap.audio.stft import emphasise, recent_peak, spectrogram
 from micmap.clocks import MAX_DRIFT_PPM, PPM, Clock
 from micmap.estimation.loss import MAD_TO_STD
 from micmap.estimation.peaks import best_run
@@ -45,7 +45,7 @@ def flicker(recording: Recording) -> Array:
         pending = np.concatenate([pending, block[:, :1]])
         if len(pending) <= WINDOW + 2 * HOP:
             continue
-        spectra = power(stft(emphasise(pending), WINDOW, HOP)[0, :, BINS])
+        spectra = spectrogram(emphasise(pending), WINDOW, HOP)[0, :, BINS]
         bands = spectra[:, ::2] + spectra[:, 1::2]
         floor = 1e-3 * bands.mean(axis=0) + 1e-20
         change = (bands[2:] - bands[:-2]) / (bands[2:] + bands[:-2] + floor)
