@@ -11,6 +11,7 @@ from micmap.records import Array
 
 CAUCHY_SCALE = 2.4  # Standard deviations; the loss is then 95% efficient on Gaussian noise.
 MAD_TO_STD = 1.4826  # For Gaussian noise.
+CLEARLY_NEARER = 3.0  # Times; a second choice that fits only a little better does so by chance.
 HUBER_CLIP = 1.5  # Standard deviations; Huber's own choice for a scale.
 
 
@@ -35,6 +36,14 @@ class Cauchy(NamedTuple):
 
     def weights(self, residuals: Array, weights: Array | float = 1.0) -> Array:
         return self.evaluate(residuals, weights)[1]
+
+
+def with_nearer_choices(residuals: Array, alternatives: Array | None) -> Array:
+    """Those of the second choices, which lie `alternatives` later, where they fit far better."""
+    if alternatives is None:
+        return residuals
+    others = residuals + alternatives
+    return np.where(CLEARLY_NEARER * np.abs(others) < np.abs(residuals), others, residuals)
 
 
 def student_density(squares: Array) -> Array:

@@ -6,12 +6,12 @@ places. The problem is the same for a source among microphones and for a microph
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from micmap.estimation.least_squares import Parts, Step, levenberg_marquardt
-from micmap.estimation.loss import Cauchy, masked_median
+from micmap.estimation.loss import Cauchy, masked_median, with_nearer_choices
 from micmap.geometry import principal_axes
 from micmap.records import Array
 
@@ -30,16 +30,19 @@ class Ranges(NamedTuple):
     basis: Array  # (points, terms, known); the first term is ones, or zeros where it is held
     axes: Array  # (3,); 0 for a coordinate held at zero
     prior_radius: float  # From the origin; a point this far out costs one squared loss scale.
+    alternatives: Array | None = None  # From each range to its second choice.
 
-    def take(self, points: Array | slice) -> Ranges:
-        return self._replace(
-            ranges=self.ranges[points], weights=self.weights[points], basis=self.basis[points]
-        )
+    def take(self, points: Any) -> Ranges:
+        return self._cut(self.known, points)
 
     def among(self, known: Array) -> Ranges:
         """With only some of the known points."""
-        columns = self.ranges[:, known], self.weights[:, known], self.basis[..., known]
-        return Ranges(self.known[known], *columns, self.axes, self.prior_radius)
+        return self._cut(self.known[known], np.s_[..., known])
+
+    def _cut(self, known: Array, index: Any) -> Ranges:
+        parts = self.ranges[index], self.weights[index], self.basis[index]
+        others = None if self.alternatives is None else self.alternatives[index]
+        return Ranges(known, *parts, self.axes, self.prior_radius, others)
 
     def paths(self, positions: Array) -> Array:
         """From positions `(..., 3)` to each known point."""
@@ -107,8 +110,9 @@ def _from_sets(
     limit = 100 * seen.prior_radius
     solved = np.clip(solved.reshape(points, -1, 4), -limit, limit)
     drawn, constants = solved[..., :3] * seen.axes, solved[..., 3] * seen.basis[:, :1, 0]
-    residuals = seen.ranges[:, None] - seen.paths(drawn) - constants[..., None]
-    costs = loss.costs(residuals, seen.weights[:, None]).sum(axis=-1)
+    each = seen.take(np.s_[:, None])
+    residuals = each.ranges - seen.paths(drawn) - constants[..., None]
+    costs = loss.costs(with_nearer_choices(residuals, each.alternatives), each.weights).sum(axis=-1)
     costs += (loss.scale / seen.prior_radius) ** 2 * (drawn**2).sum(axis=-1)
     best = np.argsort(costs, axis=1)[:, :REFINED]
 
@@ -151,6 +155,7 @@ class _Places(NamedTuple):
         positions, terms = unknowns[0][:, :3], unknowns[0][:, None, 3:]
         paths = self.seen.paths(positions)
         residuals = self.seen.ranges - paths - (terms @ self.seen.basis)[:, 0]
+        residuals = with_nearer_choices(residuals, self.seen.alternatives)
         costs, weights = self.loss.evaluate(residuals, self.seen.weights)
         return costs.sum(axis=1) + self.pull * (positions**2).sum(axis=1), paths, residuals, weights
 

@@ -63,7 +63,7 @@ def find(
     if start is not None and (resumed := resume(problem, timeline, start, rng)):
         return finish(*resumed, problem.constraints, degrees, rng)
     if method == "ono":
-        return by_ono(problem, rng, progress)
+        return by_ono(replace(problem, alternatives=None), rng, progress)
     if method == "low-rank":
         return by_low_rank(problem, degrees, rng, progress)
     return by_search(problem, degrees, method == "auto", rng, progress)

@@ -16,7 +16,7 @@ import numpy as np
 
 from micmap.clocks import clock_basis
 from micmap.estimation.linalg import block_diagonal
-from micmap.estimation.loss import masked_median
+from micmap.estimation.loss import masked_median, with_nearer_choices
 from micmap.records import Array
 from micmap.selfcal.constraints import Constraints, rigid_freedoms
 
@@ -73,6 +73,7 @@ class Problem:
     detours: Array | float = 0.0  # m; what has been taken out of the ranges as known delays
     detour_variances: Array | float = 0.0  # And what that has added to the inverse weights.
     direct_db: Array | None = None  # As in `Arrivals`.
+    alternatives: Array | None = None  # m from each range to the picker's second choice, or 0
     planar: bool = False
     constraints: Constraints = field(default_factory=Constraints)
     mic_names: list[str] = field(default_factory=list)  # Of the whole table.
@@ -208,6 +209,7 @@ class Problem:
     def part(self, events: Array, mics: Array) -> Problem:
         """The smaller problem of the events and microphones of two masks, without jumps."""
         known, number = self.constraints.among(mics), np.cumsum(mics) - 1
+        others = self.alternatives
         return replace(
             self,
             ranges=self.ranges[events][:, mics],
@@ -216,6 +218,7 @@ class Problem:
             times=self.times[events][:, mics],
             jumps=(),
             direct_db=None,
+            alternatives=None if others is None else others[events][:, mics],
             constraints=replace(known, anchored=number[known.anchored], pairs=number[known.pairs]),
         )
 
@@ -246,6 +249,9 @@ class Problem:
         return total
 
     def residuals(self, state: State) -> Array:
-        """Measured minus fitted: an echo is positive."""
+        """Measured minus fitted, so an echo is positive; of the second choice, where that fits."""
+        return with_nearer_choices(self.first_residuals(state), self.alternatives)
+
+    def first_residuals(self, state: State) -> Array:
         paths = state.separations()[1]
         return self.ranges - paths - state.emissions[..., None] - self.clock_ranges(state.clocks)

@@ -8,7 +8,7 @@ import numpy as np
 
 from micmap.estimation.loss import fisher_ratio
 from micmap.findings import Finding, verdict_of
-from micmap.records import Array, Arrivals
+from micmap.records import Arrivals
 from micmap.selfcal.ambiguity import RIVAL_MARGIN
 from micmap.selfcal.bundle import Loss, refine
 from micmap.selfcal.constraints import Constraints
@@ -22,7 +22,7 @@ from micmap.selfcal.model import Problem
 from micmap.selfcal.outliers import GATE, Fit, polish, refit
 from micmap.selfcal.search.growing import grow
 from micmap.selfcal.search.starts import face_anchors
-from micmap.selfcal.table import AMPLE_REDUNDANCY, Timeline
+from micmap.selfcal.table import AMPLE_REDUNDANCY
 from micmap.selfcal.uncertainty import expected_errors
 
 
@@ -62,20 +62,16 @@ def with_strays(fit: Fit, rng: np.random.Generator) -> Fit:
     return fit.or_better(refit(fit.problem, state, rng))
 
 
-def with_alternatives(
-    fit: Fit, arrivals: Arrivals, timeline: Timeline
-) -> tuple[Fit, Arrivals, Array]:
-    """Swap outliers for the picker's second choice where that fits, and mark those swapped."""
+def with_choices_made(fit: Fit, arrivals: Arrivals) -> tuple[Fit, Arrivals]:
+    """Put the second choices that the fit used in the place of the first."""
     problem, times, others = fit.problem, arrivals.times, arrivals.alternatives
-    if others is not None:
-        changes = timeline.speed * (others - times)
-        misses = np.abs(fit.residuals + changes) * np.sqrt(problem.weights)
-        swapped = fit.placed.heard & ~fit.used & (misses < fit.loss.scale)
-        problem = replace(problem, ranges=problem.ranges + np.where(swapped, changes, 0))
-        if swapped.any() and (better := polish(problem, fit.state, fit.noise, fit.used | swapped)):
-            times, others = np.where(swapped, others, times), np.where(swapped, times, others)
-            return better, replace(arrivals, times=times, alternatives=others), swapped
-    return fit, arrivals, np.zeros_like(fit.used)
+    if others is None or problem.alternatives is None:
+        return fit, arrivals
+    swapped = fit.used & (fit.residuals != problem.first_residuals(fit.state))
+    ranges = problem.ranges + swapped * problem.alternatives
+    times, others = np.where(swapped, others, times), np.where(swapped, times, others)
+    chosen = replace(fit, problem=replace(problem, ranges=ranges, alternatives=None))
+    return chosen, replace(arrivals, times=times, alternatives=others)
 
 
 def with_late_groups(fit: Fit) -> tuple[Fit, list[Finding]]:

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from micmap.estimation.loss import noise_scale
-from micmap.geometry import diameter
+from micmap.geometry import diameter, principal_axes
 from micmap.records import Array
 from micmap.selfcal.bundle import Loss, refine
 from micmap.selfcal.covariance import Linearised
@@ -75,6 +75,12 @@ class Fit:
     @cached_property
     def diameter(self) -> float:
         return max(diameter(self.state.mics[self.kept.live_mics]), 1e-9)
+
+    @cached_property
+    def axes(self) -> Array:
+        """The layout's principal axes as rows. The last, its shortest, is a room's vertical."""
+        placed = self.state.part(self.kept.live_events, self.kept.live_mics)
+        return principal_axes(np.r_[placed.mics, placed.sources])[2]
 
     @cached_property
     def spots(self) -> Array:

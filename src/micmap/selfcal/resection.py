@@ -21,7 +21,9 @@ NARROWING = (0.3, 0.05)  # Spreads; loss scales for a microphone whose drift is 
 def source_view(problem: Problem, state: State, loss: Loss) -> Ranges:
     ranges = problem.ranges - problem.clock_ranges(state.clocks) - state.emissions[:, None]
     ones, radius = np.ones_like(ranges[:, None]), loss.prior_radius * problem.spread
-    return Ranges(state.mics, ranges, problem.weights, ones, np.ones(3), radius)
+    return Ranges(
+        state.mics, ranges, problem.weights, ones, np.ones(3), radius, problem.alternatives
+    )
 
 
 def mic_view(problem: Problem, state: State, loss: Loss, held: Array | None = None) -> Ranges:
@@ -31,7 +33,10 @@ def mic_view(problem: Problem, state: State, loss: Loss, held: Array | None = No
         held = problem.siblings.sum(axis=1) > 2
     basis = problem.basis[:, : problem.degree + 1].T * ~held[:, None, None]
     axes = 1.0 * (np.arange(3) < problem.mic_dimensions)
-    return Ranges(state.sources, seen.ranges.T, problem.weights.T, basis, axes, seen.prior_radius)
+    others = None if seen.alternatives is None else seen.alternatives.T
+    return Ranges(
+        state.sources, seen.ranges.T, seen.weights.T, basis, axes, seen.prior_radius, others
+    )
 
 
 def resect_sources(
@@ -67,7 +72,9 @@ def resect_mics(
 
 def resect(problem: Problem, state: State, loss: Loss, rng: np.random.Generator) -> State:
     """Of very many sources, only the fifth that fits worst; few are ever stuck."""
-    costs = loss.cauchy.costs(problem.residuals(state), problem.weights).sum(axis=1)
-    ranked = np.argsort(-costs / np.maximum(problem.heard.sum(axis=1), 1))
-    worst = np.sort(ranked[: max(EVENTS_AT_ONCE, len(ranked) // 5)])
+    worst = np.arange(problem.shape[0])
+    if len(worst) > EVENTS_AT_ONCE:
+        costs = loss.cauchy.costs(problem.residuals(state), problem.weights).sum(axis=1)
+        ranked = np.argsort(-costs / np.maximum(problem.heard.sum(axis=1), 1))
+        worst = np.sort(ranked[: max(EVENTS_AT_ONCE, len(ranked) // 5)])
     return resect_mics(problem, resect_sources(problem, state, loss, rng, worst), loss, rng)

@@ -15,10 +15,11 @@ from micmap.records import Array, Arrivals, Calibration, Distance, Positions, Pr
 from micmap.selfcal import notes, verdict
 from micmap.selfcal.constraints import gather
 from micmap.selfcal.covariance import Linearised
+from micmap.selfcal.late.heads import without_head_delays
 from micmap.selfcal.late.skew import with_skew
 from micmap.selfcal.methods import Solution, find
 from micmap.selfcal.model import Problem
-from micmap.selfcal.model_selection import with_alternatives
+from micmap.selfcal.model_selection import with_choices_made
 from micmap.selfcal.outliers import Fit
 from micmap.selfcal.results import describe
 from micmap.selfcal.table import pose
@@ -65,9 +66,10 @@ def solve(
     if solution.fit is None or verdict_of(findings) == "failed":
         return _failed(arrivals, speed, problem, solution, findings)
 
-    fit, arrivals, second_choices = with_alternatives(solution.fit, arrivals, timeline)
-    errors = expected_errors(fit, guided=second_choices | _guided(arrivals, start))
-    final = with_skew(fit, arrivals) if solution.open_to_skew else fit
+    guided = _guided(arrivals, start)
+    fit, arrivals = with_choices_made(solution.fit, arrivals)
+    errors = expected_errors(fit, guided)
+    final = _with_delays(fit, arrivals) if solution.open_to_skew else fit
     result = describe(final, errors, arrivals, timeline)
 
     findings += verdict.doubts(fit, errors, solution.rivals, solution.confirmed)
@@ -92,6 +94,12 @@ def _failed(
     figures = {"starts_tried": solution.starts, "spare_equations": problem.redundancy}
     result = replace(Calibration.failed(arrivals, speed, []), diagnostics=figures)
     return result.with_findings([*findings, *notes.left_out(problem, None)])
+
+
+def _with_delays(fit: Fit, arrivals: Arrivals) -> Fit:
+    """The best guess. Its models fit closer than they are right, so the errors are not theirs."""
+    final = with_skew(without_head_delays(fit), arrivals)
+    return replace(fit, state=final.state, used=final.used)
 
 
 def _guided(arrivals: Arrivals, start: Calibration | None) -> Array:

@@ -18,6 +18,7 @@ from micmap.selfcal.search.trend import rough_trend
 
 AMPLE_REDUNDANCY = 10  # Equations beyond the unknowns; with fewer, small residuals prove little.
 SHORTEST_DRIFT_SPAN = 5.0  # s; rows closer than this have origins of their own, not real times.
+SAME_ARRIVAL = 0.1  # m; a nearer second choice would only let the fit follow the noise.
 WANDER_PACE = (45.0, 8)  # The seconds and the events that each degree of a clock's curve needs.
 
 
@@ -116,6 +117,10 @@ def pose(
     times, names = timeline.times(ranges), arrivals.mic_names
     problem = replace(problem, ranges=ranges, weights=weights, times=times, mic_names=names)
     problem = replace(problem, direct_db=arrivals.direct_db)
+    if arrivals.alternatives is not None:
+        others = heard * np.nan_to_num(speed * (arrivals.alternatives - arrivals.times))
+        others *= np.abs(others) > SAME_ARRIVAL
+        problem = replace(problem, alternatives=others if others.any() else None)
     if constraints.fit_speed and not problem.live_constraints.equations(problem.mic_dimensions):
         raise InputError(
             "fitting the speed of sound needs known lengths between working microphones"

@@ -14,7 +14,7 @@ import numpy as np
 from micmap.errors import listing
 from micmap.estimation.loss import CAUCHY_SCALE, student_density
 from micmap.findings import Finding
-from micmap.geometry import length_text, principal_axes
+from micmap.geometry import length_text
 from micmap.records import Array
 from micmap.selfcal.bundle import refine
 from micmap.selfcal.evidence import CHANCE_WIDTH, OUTLIER_SHARES, weigh
@@ -76,10 +76,7 @@ def _allowing(fit: Fit, plain: Problem, shadows: dict[int, Shadow]) -> Fit:
 
 
 def _azimuths(fit: Fit, vectors: Array) -> Array:
-    """Of `(..., 3)`, around the layout's shortest axis, which in a room is the vertical."""
-    placed = fit.state.part(fit.kept.live_events, fit.kept.live_mics)
-    axes = principal_axes(np.r_[placed.mics, placed.sources])[2]
-    return np.arctan2(vectors @ axes[1], vectors @ axes[0])
+    return np.arctan2(vectors @ fit.axes[1], vectors @ fit.axes[0])
 
 
 def _arcs(azimuths: Array) -> Array:

@@ -10,7 +10,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from micmap.records import Array
 from micmap.selfcal.bundle import Priors, gauss_newton_step
+from micmap.selfcal.evidence import SECOND_CHOICE
 from micmap.selfcal.model import Problem, State
 
 # Spreads of noise at the start and at the end, and the steps between.
@@ -20,22 +22,24 @@ SCHEDULES = {
 }
 OUTLIER_DENSITIES = (0.01, 0.35)  # In a spread, of early and of late outliers, beside the inliers.
 LAYOUT_SIZES = (0.2, 1.5)  # Spreads; the least and the most RMS extent along an axis.
+ECHOED = 0.2  # Share of an event's picks with an earlier second choice; it may then be an echo.
 DAMPING = 0.1  # Keeps a step within the reach of its linearisation.
 
 
 def anneal(problem: Problem, states: State, schedule: str, rng: np.random.Generator) -> State:
     """Cool a batch of starts."""
     spread, roots = problem.spread, np.sqrt(problem.weights)
-    damping = np.full(len(states.mics), DAMPING)
+    damping, direct = np.full(len(states.mics), DAMPING), ~_echoed(problem)
     for noise in spread * np.geomspace(*SCHEDULES[schedule]):
-        residuals = problem.residuals(states)
+        residuals = _of_drawn_choices(problem, states, noise, rng)
         errors = roots * residuals / noise
         inlying = np.exp(-(errors**2) / 2) * spread / (np.sqrt(2 * np.pi) * noise)
-        outlying = np.where(residuals < 0, *OUTLIER_DENSITIES)
+        outlying = np.where((residuals < 0) & direct, *OUTLIER_DENSITIES)
         inliers = rng.random(errors.shape) * (inlying + outlying) < inlying
         jittered = residuals + inliers * noise * rng.normal(size=errors.shape) / (roots + 1e-9)
         # No echo comes early, so an early outlier keeps a steady pull.
-        pull = (errors < -2) * noise / (LAYOUT_SIZES[0] * spread * np.maximum(-errors, 2))
+        early = (errors < -2) & direct
+        pull = early * noise / (LAYOUT_SIZES[0] * spread * np.maximum(-errors, 2))
         # Points lie about as far out along each axis as the others do. Rooms are low, and without
         # this the heights stay folded.
         points = np.concatenate([states.mics, states.sources], axis=1)
@@ -44,3 +48,24 @@ def anneal(problem: Problem, states: State, schedule: str, rng: np.random.Genera
         weights = problem.weights * (inliers + pull)
         states = gauss_newton_step(problem, states, jittered, weights, priors, damping, np.float32)
     return states
+
+
+def _echoed(problem: Problem) -> Array:
+    """`(events, 1)`: where most microphones may have picked one echo, as of a talker who faces a
+    wall. That is as good as a source behind the wall, and the direct picks are early outliers."""
+    if problem.alternatives is None:
+        return np.zeros((problem.shape[0], 1), bool)
+    earlier = (problem.alternatives < 0) & problem.heard
+    return (earlier.sum(axis=1) >= ECHOED * problem.heard.sum(axis=1))[:, None]
+
+
+def _of_drawn_choices(
+    problem: Problem, states: State, noise: float, rng: np.random.Generator
+) -> Array:
+    """The residuals, each of the first or the second choice by their posterior odds."""
+    first = problem.first_residuals(states)
+    if problem.alternatives is None:
+        return first
+    second = first + problem.alternatives
+    log_odds = problem.weights * (first**2 - second**2) / (2 * noise**2) + np.log(SECOND_CHOICE)
+    return np.where(rng.logistic(size=first.shape) < log_odds, second, first)
