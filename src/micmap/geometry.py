@@ -95,3 +95,12 @@ def procrustes(points: Array, target: Array, weights: Array | None = None) -> Ri
 def aligned_errors(points: Array, target: Array) -> Array:
     """Each point's distance from its target after `procrustes`."""
     return np.linalg.norm(procrustes(points, target).apply(points) - target, axis=1)
+
+
+def detour_around(radius: Array | float, cosines: Array) -> Array:
+    """Metres that sound loses by creeping round a sphere, against the straight line through it.
+
+    The source lies on the sphere, and `cosines` are of the angles from its outward normal.
+    """
+    behind = np.maximum(np.arccos(np.clip(cosines, -1, 1)) - np.pi / 2, 0)
+    return radius * (behind - np.sin(behind))

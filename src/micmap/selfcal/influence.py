@@ -8,13 +8,34 @@ import numpy as np
 
 from micmap.records import Array
 from micmap.selfcal.bundle import refine
-from micmap.selfcal.evidence import local_loss, weigh
-from micmap.selfcal.model import SOURCE_UNKNOWNS
+from micmap.selfcal.evidence import Candidate, local_loss, settle, weigh
+from micmap.selfcal.model import SOURCE_UNKNOWNS, Problem
 from micmap.selfcal.outliers import HEAVY_TAILS, Fit, polish, refit
 from micmap.selfcal.resection import resect_sources
 from micmap.selfcal.table import AMPLE_REDUNDANCY
 
+FARTHEST = 0.3  # Share of the events; about a fifth of a talker's are echoes.
 UNCHECKED = 0.95  # Leverage; an error of such an event shows at a twentieth of its size.
+
+
+def with_far_events_afresh(
+    problem: Problem, found: Candidate, rng: np.random.Generator
+) -> Candidate:
+    """Refit without the farthest events, and place those again.
+
+    Of a talker who faces a wall, most microphones pick the echo, which comes from beyond it. One by
+    that wall picks the direct sound each time, and a search may move it until those fit as well.
+    """
+    state, live = found.state, problem.live_events
+    radii = np.linalg.norm(state.sources - state.mics[problem.live_mics].mean(axis=0), axis=1)
+    near = problem.only(radii[:, None] <= np.quantile(radii[live], 1 - FARTHEST))
+    if problem.alternatives is None or near.redundancy < AMPLE_REDUNDANCY:
+        return found
+    state = refine(near, state, local_loss(near, state, 4 * found.noise), 15)
+    state = settle(near, state, rng).state
+    loss = local_loss(near, state, 2 * found.noise)._replace(early=1)
+    state = refine(problem, resect_sources(problem, state, loss, rng), loss, 10)
+    return max(found, settle(problem, state, rng), key=lambda each: each.evidence)
 
 
 def with_bounded_influence(fit: Fit, weights: Array, rng: np.random.Generator) -> Fit:

@@ -17,7 +17,11 @@ from micmap.selfcal.bundle import Bundle, Loss, refine
 from micmap.selfcal.constraints import Constraints
 from micmap.selfcal.cross_check import ELSEWHERE
 from micmap.selfcal.evidence import NOISE_FLOOR, Candidate, local_loss, settle, weigh
-from micmap.selfcal.influence import with_bounded_influence, with_worst_events_afresh
+from micmap.selfcal.influence import (
+    with_bounded_influence,
+    with_far_events_afresh,
+    with_worst_events_afresh,
+)
 from micmap.selfcal.late.floor import SURFACE_ECHO
 from micmap.selfcal.model import Problem
 from micmap.selfcal.outliers import Fit, refit
@@ -87,7 +91,8 @@ def by_search(
     search = max(searches, key=lambda each: (each.convincing, each.best.evidence))
     search.run(MOST_ROUNDS, progress)
     progress(STAGE, MOST_ROUNDS, MOST_ROUNDS)
-    best, searched = search.grown(search.best), replace(search.whole, weights=problem.weights)
+    best = with_far_events_afresh(search.whole, search.grown(search.best), rng)
+    searched = replace(search.whole, weights=problem.weights)
     solution = finish(searched, best, problem.constraints, degrees, rng)
     solution.winner, solution.starts = search.winner, sum(len(each.endings) for each in searches)
     solution.times_found, solution.confirmed = search.times_found, search.confirmed

@@ -8,7 +8,7 @@ import numpy as np
 
 from micmap.estimation.loss import fisher_ratio
 from micmap.findings import Finding, verdict_of
-from micmap.records import Arrivals
+from micmap.records import Array, Arrivals
 from micmap.selfcal.ambiguity import RIVAL_MARGIN
 from micmap.selfcal.bundle import Loss, refine
 from micmap.selfcal.constraints import Constraints
@@ -62,16 +62,16 @@ def with_strays(fit: Fit, rng: np.random.Generator) -> Fit:
     return fit.or_better(refit(fit.problem, state, rng))
 
 
-def with_choices_made(fit: Fit, arrivals: Arrivals) -> tuple[Fit, Arrivals]:
-    """Put the second choices that the fit used in the place of the first."""
+def with_choices_made(fit: Fit, arrivals: Arrivals) -> tuple[Fit, Arrivals, Array]:
+    """Put the second choices that the fit used in the place of the first, and mark them."""
     problem, times, others = fit.problem, arrivals.times, arrivals.alternatives
     if others is None or problem.alternatives is None:
-        return fit, arrivals
+        return fit, arrivals, np.zeros_like(fit.used)
     swapped = fit.used & (fit.residuals != problem.first_residuals(fit.state))
     ranges = problem.ranges + swapped * problem.alternatives
     times, others = np.where(swapped, others, times), np.where(swapped, times, others)
     chosen = replace(fit, problem=replace(problem, ranges=ranges, alternatives=None))
-    return chosen, replace(arrivals, times=times, alternatives=others)
+    return chosen, replace(arrivals, times=times, alternatives=others), swapped
 
 
 def with_late_groups(fit: Fit) -> tuple[Fit, list[Finding]]:

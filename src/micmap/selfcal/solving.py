@@ -66,9 +66,8 @@ def solve(
     if solution.fit is None or verdict_of(findings) == "failed":
         return _failed(arrivals, speed, problem, solution, findings)
 
-    guided = _guided(arrivals, start)
-    fit, arrivals = with_choices_made(solution.fit, arrivals)
-    errors = expected_errors(fit, guided)
+    fit, arrivals, second_choices = with_choices_made(solution.fit, arrivals)
+    errors = expected_errors(fit, guided=second_choices | _guided(arrivals, start))
     final = _with_delays(fit, arrivals) if solution.open_to_skew else fit
     result = describe(final, errors, arrivals, timeline)
 

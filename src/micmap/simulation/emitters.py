@@ -14,7 +14,7 @@ import numpy as np
 import scipy
 from scipy import fft
 
-from micmap.geometry import DEFAULT_SPEED_OF_SOUND
+from micmap.geometry import DEFAULT_SPEED_OF_SOUND, detour_around
 from micmap.records import Array
 
 WAVEFORM_TIME = 0.025  # s in which every component has died away.
@@ -102,12 +102,6 @@ def unit(vectors: Array) -> Array:
     return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
 
 
-def detour_around(radius: Array | float, directions: Array) -> Array:
-    """Metres that sound loses by creeping round a sphere, against the straight line through it."""
-    behind = np.maximum(np.arccos(np.clip(directions[..., 0], -1, 1)) - np.pi / 2, 0)
-    return radius * (behind - np.sin(behind))
-
-
 def _sphere(emitter: Emitter, rate: int) -> Radiation:
     """A head-shadow filter after Brown and Duda (1998), used in reverse: the bass goes all round,
     and the treble follows a squared cardioid."""
@@ -120,7 +114,7 @@ def _sphere(emitter: Emitter, rate: int) -> Radiation:
 
     def pattern(directions: Array) -> tuple[Array, Array]:
         treble = REAR_GAIN + (2 - REAR_GAIN) * np.square((1 + directions[:, 0]) / 2)
-        detours = detour_around(emitter.radius, directions)
+        detours = detour_around(emitter.radius, directions[..., 0])
         return np.array([np.ones_like(treble), treble]), np.array([detours, detours])
 
     return Radiation(np.array([bass, pulse - bass]), pattern)

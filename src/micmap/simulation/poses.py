@@ -7,8 +7,9 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
+from micmap.geometry import detour_around
 from micmap.records import Array
-from micmap.simulation.emitters import EMITTERS, detour_around, turned, unit
+from micmap.simulation.emitters import EMITTERS, turned, unit
 from micmap.simulation.obstacles import Shadows, body_shadows, furniture_shadows
 from micmap.simulation.room import Room
 from micmap.simulation.settings import Settings, did_you_mean
@@ -51,7 +52,7 @@ class Poses:
     def detours(self, mics: Array, room: Room) -> Array:
         """`(poses, mics)`: metres by which the first sound's way exceeds the straight line."""
         radii = np.array([EMITTERS[name].radius for name in self.emitters])
-        own = detour_around(radii[:, None], unit(self.ways(mics)))
+        own = detour_around(radii[:, None], unit(self.ways(mics))[..., 0])
         return own + self.shadows(mics, room).shortest.reshape(own.shape)
 
 

@@ -1,8 +1,7 @@
 """A talker's head: sound reaches the microphones behind it late, by up to 5 cm of path, and weak.
 
-The head is a rigid sphere with the mouth on it. At an angle β beyond sideways, the way around it
-adds `radius * (β - sin β)` (Woodworth's ray model). Each event's heading is read from the levels of
-its direct sound, and then from the delays too.
+The head is a rigid sphere with the mouth on it. Each event's heading is read from the levels of its
+direct sound, and then from the delays too.
 """
 
 from __future__ import annotations
@@ -12,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from micmap.estimation.loss import masked_median
+from micmap.geometry import detour_around
 from micmap.records import Array
 from micmap.selfcal.outliers import Fit, polish
 
@@ -29,9 +29,8 @@ def without_head_delays(fit: Fit) -> Fit:
         return fit
     turns = np.linspace(0, 2 * np.pi, 36, endpoint=False)
     headings = np.c_[np.cos(turns), np.sin(turns)] @ fit.axes[:2]
-    cosines = np.clip(-headings @ fit.linearised.own[:, :3], -1, 1)
-    behind = np.maximum(np.arccos(cosines) - np.pi / 2, 0)
-    delays = HEAD_RADIUS * (behind - np.sin(behind)) * fit.placed.heard[:, None]
+    cosines = -headings @ fit.linearised.own[:, :3]
+    delays = detour_around(HEAD_RADIUS, cosines) * fit.placed.heard[:, None]
     by_level = _level_misfits(fit, fit.problem.direct_db, cosines)
 
     # Delays that were chosen by the residuals would always fit them.

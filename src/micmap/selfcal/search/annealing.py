@@ -12,7 +12,6 @@ import numpy as np
 
 from micmap.records import Array
 from micmap.selfcal.bundle import Priors, gauss_newton_step
-from micmap.selfcal.evidence import SECOND_CHOICE
 from micmap.selfcal.model import Problem, State
 
 # Spreads of noise at the start and at the end, and the steps between.
@@ -31,7 +30,7 @@ def anneal(problem: Problem, states: State, schedule: str, rng: np.random.Genera
     spread, roots = problem.spread, np.sqrt(problem.weights)
     damping, direct = np.full(len(states.mics), DAMPING), ~_echoed(problem)
     for noise in spread * np.geomspace(*SCHEDULES[schedule]):
-        residuals = _of_drawn_choices(problem, states, noise, rng)
+        residuals = problem.first_residuals(states)
         errors = roots * residuals / noise
         inlying = np.exp(-(errors**2) / 2) * spread / (np.sqrt(2 * np.pi) * noise)
         outlying = np.where((residuals < 0) & direct, *OUTLIER_DENSITIES)
@@ -57,15 +56,3 @@ def _echoed(problem: Problem) -> Array:
         return np.zeros((problem.shape[0], 1), bool)
     earlier = (problem.alternatives < 0) & problem.heard
     return (earlier.sum(axis=1) >= ECHOED * problem.heard.sum(axis=1))[:, None]
-
-
-def _of_drawn_choices(
-    problem: Problem, states: State, noise: float, rng: np.random.Generator
-) -> Array:
-    """The residuals, each of the first or the second choice by their posterior odds."""
-    first = problem.first_residuals(states)
-    if problem.alternatives is None:
-        return first
-    second = first + problem.alternatives
-    log_odds = problem.weights * (first**2 - second**2) / (2 * noise**2) + np.log(SECOND_CHOICE)
-    return np.where(rng.logistic(size=first.shape) < log_odds, second, first)

@@ -119,6 +119,10 @@ class Search:
             states = self.starter.distant(BATCH) if far else self.starter.scattered(4 * BATCH)
             states = refine(problem, states, Loss(0.15 * spread, 1, 30.0), STEPS, 1e-4, 0.03)
         states = refine(problem, states, last, STEPS if kind == "random" else 8, 1e-4, 1e-3)
+        if problem.alternatives is not None:
+            # Under a wide loss, bending to fit both direct sounds and echoes beats choosing.
+            last = Loss(TIGHT / 2 * spread, prior_radius=max(last.prior_radius, 10.0))
+            states = refine(problem, states, last, 8, 1e-4, 1e-3)
         best = int(Bundle(problem, last).evaluate(states)[0].argmin())
         settled = settle(problem, states.take(best), rng)
         states.mics[best] = settled.state.mics
