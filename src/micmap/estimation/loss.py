@@ -27,15 +27,21 @@ class Cauchy(NamedTuple):
 
     def evaluate(self, residuals: Array, weights: Array | float = 1.0) -> tuple[Array, Array]:
         """Each residual's cost, and its weight in the equivalent least-squares problem."""
-        squared_scale = np.where(residuals < 0, (self.early * self.scale) ** 2, self.scale**2)
-        excess = weights * residuals**2 / squared_scale
+        squared_scale, excess = self._excess(residuals, weights)
         return squared_scale * np.log1p(excess), weights / (1 + excess)
 
     def costs(self, residuals: Array, weights: Array | float = 1.0) -> Array:
-        return self.evaluate(residuals, weights)[0]
+        squared_scale, excess = self._excess(residuals, weights)
+        return squared_scale * np.log1p(excess)
 
     def weights(self, residuals: Array, weights: Array | float = 1.0) -> Array:
-        return self.evaluate(residuals, weights)[1]
+        return weights / (1 + self._excess(residuals, weights)[1])
+
+    def _excess(self, residuals: Array, weights: Array | float) -> tuple[Array | float, Array]:
+        squared_scale = self.scale**2
+        if np.any(self.early != 1):  # Not `where`, which stalls on random signs.
+            squared_scale = squared_scale * (1 + (self.early**2 - 1) * (residuals < 0))
+        return squared_scale, weights * residuals**2 / squared_scale
 
 
 def with_nearer_choices(residuals: Array, alternatives: Array | None) -> Array:

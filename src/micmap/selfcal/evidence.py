@@ -45,15 +45,17 @@ def weigh(problem: Problem, state: State) -> Candidate:
     if problem.live_constraints:
         strain = (constraint_misfits(problem, state.take(None))[0] ** 2).sum() / 2
 
-    def evidence(noises: Array) -> Array:
+    def evidence(noises: Array, every: int = 1) -> Array:
         height = (1 - share) * CHANCE_WIDTH * problem.spread / noises
-        ratios = height[:, None] * root * student_density(squares / noises[:, None] ** 2) + chance
+        densities = student_density(squares[::every] / noises[:, None] ** 2)
+        ratios = height[:, None] * root[::every] * densities + chance[::every]
         peak = height * student_density(np.zeros(1))
         charge = problem.unknowns * np.log(peak + share) + strain / noises**2
-        return np.log(ratios).sum(axis=1) - charge
+        return len(root) * np.log(ratios).mean(axis=1) - charge
 
     noises = np.exp(np.linspace(math.log(NOISE_FLOOR), math.log(problem.spread), 20))
-    noises = noises[evidence(noises).argmax()] * np.exp(np.linspace(-0.6, 0.6, 13))
+    rough = evidence(noises, len(root) // 2000 | 1)  # A sample shows the order of magnitude.
+    noises = noises[rough.argmax()] * np.exp(np.linspace(-0.6, 0.6, 13))
     noises = np.maximum(noises, NOISE_FLOOR)
     found = evidence(noises)
     return Candidate(state, float(found.max()), float(noises[found.argmax()]))

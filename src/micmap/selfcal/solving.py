@@ -98,7 +98,7 @@ def _failed(
 def _with_delays(fit: Fit, arrivals: Arrivals) -> Fit:
     """The best guess. Its models fit closer than they are right, so the errors are not theirs."""
     final = with_skew(without_head_delays(fit), arrivals)
-    return replace(fit, state=final.state, used=final.used)
+    return fit if final is fit else replace(fit, state=final.state, used=final.used)
 
 
 def _guided(arrivals: Arrivals, start: Calibration | None) -> Array:

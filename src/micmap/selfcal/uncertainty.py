@@ -47,8 +47,8 @@ def expected_errors(fit: Fit, guided: Array | None = None) -> Linearised:
     )
     variance = fit.noise**2 * max(fit.tails, 1) * max(hidden, 1)
 
-    moves, shown = _jackknife(fit, linear, weights)
     flawless = fit.tails < HEAVY_TAILS and not np.any(fit.problem.detours)
+    moves, shown = _jackknife(fit, linear, weights, flawless)
     shown /= BY_CHANCE if flawless else 1
     # The share that independent errors leave unexplained, squared so that chance adds little.
     excess = ABSORBED * max(1 - fit.noise**2 * max(hidden, 1) / shown, 0) ** 2
@@ -57,7 +57,7 @@ def expected_errors(fit: Fit, guided: Array | None = None) -> Linearised:
     return fit.linearised.with_errors(factor, max(variance, shown))
 
 
-def _jackknife(fit: Fit, linear: Linearised, weights: Array) -> tuple[Array, float]:
+def _jackknife(fit: Fit, linear: Linearised, weights: Array, flawless: bool) -> tuple[Array, float]:
     """The refits' moves, as columns of a covariance factor, and the noise variance they imply."""
     problem, live, count = fit.kept, fit.kept.live_mics, fit.used.sum()
 
@@ -73,9 +73,13 @@ def _jackknife(fit: Fit, linear: Linearised, weights: Array) -> tuple[Array, flo
     for batch in np.array_split(kept, min(count // 2000 + 1, len(kept))):  # Bounds the memory.
         states, damping = State.stack([fit.state] * len(batch)), np.full(len(batch), 1e-6)
         for _ in range(4):
-            residuals = problem.residuals(states)
+            before, residuals = states.mics, problem.residuals(states)
             robust = fit.loss.cauchy.weights(residuals, problem.weights) * batch / fit.repeats
             states = gauss_newton_step(problem, states, residuals, robust, priors, damping)
+            # The variance leaves out a common shift, which the prior on positions keeps making.
+            step, so_far = (np.var(before - x, axis=1).sum() for x in (states.mics, fit.state.mics))
+            if flawless and step < so_far / 16:  # With heavy tails, the weights go on shifting.
+                break
         moves += [_shared(states.take(k)) - _shared(fit.state) for k in range(len(batch))]
         spreads += [spread_of(Linearised(problem, fit.state, weights * each)) for each in batch]
     columns, expected = np.nan_to_num(np.transpose(moves)), np.array(spreads) - spread_of(linear)

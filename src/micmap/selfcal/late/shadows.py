@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from micmap.errors import listing
+from micmap.estimation.linalg import apply, inverse_cholesky
 from micmap.estimation.loss import CAUCHY_SCALE, student_density
 from micmap.findings import Finding
 from micmap.geometry import length_text
@@ -138,9 +139,9 @@ def _fitted_with_delay(
     targets = information[:, -1].copy()
     targets[:, -1], shared[:, -1] = shared[:, -1], inside.sum(axis=1)
     information[:, -1] = information[:, :, -1] = shared
-    information += np.eye(size) / spread**2
-    moves = np.linalg.solve(information, targets[..., None])[..., 0]
-    return moves, -np.linalg.slogdet(information)[1] / 2
+    root = inverse_cholesky(information.transpose(1, 2, 0), 1 / spread**2)
+    moves = apply(root.swapaxes(0, 1), apply(root, targets.T))
+    return moves.T, np.log(np.diagonal(root)).sum(axis=1)
 
 
 def _finding(fit: Fit, mic: int, detours: Array) -> Finding:
