@@ -14,13 +14,14 @@ from micmap.clocks import PPM, Clock
 from micmap.records import Array, Recording
 
 SAMPLES_PER_BLOCK = 2**20  # Over all channels: a few megabytes, whatever the file's length.
+FOR_ANALYSIS = "MQ"  # soxr's 16-bit filter: as flat as its 20-bit one, and up to five times faster.
 GUARD = 2048  # Frames read beyond a block, for the filters to settle in.
 
 
 def stream(recording: Recording, rate: float) -> Iterator[Array]:
     """The whole recording at `rate`, as consecutive `(frames, channels)` blocks."""
     size = SAMPLES_PER_BLOCK // min(recording.channels, 8)
-    resampler = soxr.ResampleStream(recording.rate, rate, recording.channels)
+    resampler = soxr.ResampleStream(recording.rate, rate, recording.channels, quality=FOR_ANALYSIS)
     for start in range(0, recording.frames, size):
         block = recording.read(start, min(start + size, recording.frames))
         if rate != recording.rate:
@@ -30,7 +31,12 @@ def stream(recording: Recording, rate: float) -> Iterator[Array]:
 
 
 def excerpt(
-    recording: Recording, clock: Clock, start: float, count: int, rate: float
+    recording: Recording,
+    clock: Clock,
+    start: float,
+    count: int,
+    rate: float,
+    quality: str = FOR_ANALYSIS,
 ) -> tuple[Array, float]:
     """`count` frames at `rate` on the reference clock, from reference time `start`.
 
@@ -42,7 +48,7 @@ def excerpt(
     first = round(float(clock.reading(start)) * recording.rate)
     samples = recording.read(first, first + math.ceil((count + 1) * true_rate / rate))
     if true_rate != rate:
-        samples = soxr.resample(samples, true_rate, rate)
+        samples = soxr.resample(samples, true_rate, rate, quality)
     return samples[:count], first / recording.rate
 
 
@@ -62,7 +68,7 @@ def on_reference(recording: Recording, clock: Clock, first: int, count: int, rat
         local = _chord(clock, begin / rate, end / rate)
         size = fft.next_fast_len(end - begin + 2 * GUARD, real=True)
         start = (begin - GUARD) / rate
-        samples, origin = excerpt(recording, local, start, size, rate)
+        samples, origin = excerpt(recording, local, start, size, rate, "HQ")
         late = local.reference_time(origin) - start
         delay = np.exp(-2j * np.pi * late * np.fft.rfftfreq(size, 1 / rate)).astype(np.complex64)
         shifted = fft.irfft(fft.rfft(samples, axis=0) * delay[:, None], size, axis=0)

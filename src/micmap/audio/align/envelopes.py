@@ -124,8 +124,10 @@ def _follow(reference: Array, device: Array, clock: Clock, blur: float) -> Clock
     centre = slice(max(lags - near, 0), lags + near + 1)
     extras = _drift_grid(overlap, blur, blur / 2, 4 * near * STEP)
     moves = [np.rint(PPM * extra * (times - middle) / STEP).astype(int) for extra in extras]
-    choice = np.argmax([_shear(scores, move, centre).sum(axis=0).max() for move in moves])
-    scores = _shear(scores, moves[choice], slice(0, 2 * lags + 1))
+    most, rows = np.abs(moves).max(), np.arange(blocks)
+    moved = sliding_window_view(np.pad(scores, ((0, 0), (most, most)), "edge"), 2 * lags + 1, 1)
+    choice = np.argmax([moved[rows, most + move, centre].sum(axis=0).max() for move in moves])
+    scores = moved[rows, most + moves[choice]]
     home = centre.start + int(scores[:, centre].sum(axis=0).argmax())
 
     slack = round(blur / STEP)
@@ -187,11 +189,6 @@ def _best_path(exact: Array, home: int, slack: int) -> Array:
         lag = path[run[0]]
         path[run] += padded[run, lag : lag + 2 * slack + 1].sum(axis=0).argmax() - slack
     return path
-
-
-def _shear(scores: Array, moves: Array, columns: slice) -> Array:
-    wanted = np.arange(columns.start, columns.stop) + moves[:, None]
-    return np.take_along_axis(scores, np.clip(wanted, 0, scores.shape[1] - 1), axis=1)
 
 
 def _on_reference(device: Array, clock: Clock, count: int, step: float) -> Array:
