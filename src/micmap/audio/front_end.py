@@ -24,12 +24,6 @@ PICKERS = ("direct-path", "onset", "gcc-phat")
 MOST_EVENTS = 300  # More add time, but no accuracy: errors are systematic by then.
 MOST_SECONDS = 400.0  # Of speech, likewise.
 CLOCK_SLACK = 0.03  # s by which coarse clocks may be off, and an echo may trail.
-BACKGROUND_NOTE = Finding(
-    "drift-measured",
-    "note",
-    "",
-    "A steady sound in the background, such as a fan, showed how fast each clock runs.",
-)
 
 
 @one_blas_thread()
@@ -68,7 +62,6 @@ def measure(
         sounds, findings = detect(max_delay, max_delay)
         reader.polarities, _ = probe_array(reader, detector.activity, sounds, max_delay)
 
-    findings += [BACKGROUND_NOTE] * (steady is not None)
     pause = pieces.BREATH if every_event else merging.LONGEST_GAP
     sounds = merging.merged(reader, detector, sounds, max_delay, pause, drifting, progress)
     measured = _measure(reader, picker, max_delay, progress, sounds)

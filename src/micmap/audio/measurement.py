@@ -22,6 +22,12 @@ from micmap.records import Array, Arrivals, Event, Progress, Waveforms, no_progr
 
 NEGLIGIBLE_SMEAR = 5e-6  # s of drift over an event.
 SHOWN = (0.05, 0.5)  # s of audio to show before an event's first arrival, and at most after it.
+BACKGROUND_NOTE = Finding(
+    "drift-measured",
+    "note",
+    "",
+    "A steady sound in the background, such as a fan, showed how fast each clock runs.",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,14 +47,14 @@ class Measurement:
 
     @property
     def findings(self) -> list[Finding]:
-        """What was left out."""
+        notes = self.notes + [BACKGROUND_NOTE] * self.drifts_known
         if not (count := len(pieces.bursts(sorted(pieces.apart_from(self.lost, self.events))))):
-            return self.notes
+            return notes
         text = (
             f"{count} loud sound{'s' * (count > 1)} left out: fewer than {WITNESSES} microphones "
             "heard a sharp start or a common waveform; make sharper sounds, nearer to all of them"
         )
-        return [*self.notes, Finding("sounds-unclear", "warning", "", text)]
+        return [*notes, Finding("sounds-unclear", "warning", "", text)]
 
     @property
     def devices(self) -> Devices:

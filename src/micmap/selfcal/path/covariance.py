@@ -14,6 +14,7 @@ from functools import cached_property
 import numpy as np
 
 from micmap.clocks import device_numbers
+from micmap.estimation.linalg import inverse_root
 from micmap.geometry import principal_axes, procrustes
 from micmap.records import Array
 from micmap.selfcal.covariance import LEAST_INFORMATION, Bound, rigid_moves
@@ -34,8 +35,7 @@ class Uncertainty:
         self.fit, self.count = fit, len(fit.state.mics)
         bundle, free = fit.bundle, fit.problem.free_map
         self.normal = bundle.normal(fit.state, *bundle.cost(fit.state)[1:], LEAST_INFORMATION)
-        values, vectors = np.linalg.eigh(self.normal.matrix)
-        columns = [fit.noise * free @ vectors / np.sqrt(np.fmax(values, LEAST_INFORMATION))]
+        columns = [fit.noise * free @ inverse_root(self.normal.matrix, LEAST_INFORMATION)]
         if systematic:
             # What is the same all along the walk shows in no residual; take the noise for its size.
             unseen = free[:, free[: 3 * self.count].any(axis=0)]
