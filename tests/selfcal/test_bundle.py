@@ -6,8 +6,10 @@ from solver_tables import make, numeric_jacobian
 
 from micmap.estimation.multilateration import from_four
 from micmap.geometry import aligned_errors
+from micmap.selfcal import uncertainty
 from micmap.selfcal.bundle import Bundle, Loss, constraint_misfits, gradients, refine
 from micmap.selfcal.constraints import Constraints
+from micmap.selfcal.evidence import weigh
 from micmap.selfcal.model import State
 from micmap.selfcal.outliers import polish
 from micmap.selfcal.resection import resect
@@ -95,6 +97,20 @@ def test_resection_frees_misplaced_points():
     freed = resect(problem, stuck, Loss(0.01, prior_radius=15), np.random.default_rng(0))
     np.testing.assert_allclose(freed.mics, truth.mics, atol=0.05)
     np.testing.assert_allclose(freed.sources[5], truth.sources[5], atol=0.05)
+
+
+def test_the_jackknife_of_a_flawless_table_may_stop_early():
+    table = make(0, 12, 60, pause=0.1)
+    fit = polish(problem := table.problem(), near_truth(table, problem).take(0), 0.002)
+    given = fit, fit.linearised, fit.robust_weights
+    short, full = (uncertainty._jackknife(*given, flawless)[1] for flawless in (True, False))
+    assert short != full and short == pytest.approx(full, rel=0.2)
+
+
+def test_the_noise_of_a_large_table_is_found_from_a_sample():
+    table = make(0, 20, 400, echoes=0.1, pause=0.01)
+    found = weigh(problem := table.problem(), near_truth(table, problem).take(0))
+    assert found.noise == pytest.approx(0.002, rel=0.2)
 
 
 def test_leverages_sum_to_the_unknowns():

@@ -8,6 +8,8 @@ from solver_tables import SPEED, make
 
 from micmap.geometry import distances
 from micmap.selfcal import solve, solving
+from micmap.selfcal.constraints import Constraints
+from micmap.selfcal.table import pose
 
 
 def layout(seed, talkers=24):
@@ -62,7 +64,29 @@ def test_a_small_source_that_is_directional_gets_no_such_delay(monkeypatch):
         np.testing.assert_array_equal(result.mic_positions, solve(arrivals).mic_positions)
 
 
-@pytest.mark.parametrize("seed", [3, 37, 49])  # Each needs another of the search's moves.
+@pytest.mark.parametrize("seed", [9, 13, 49])  # Each fails without one of the search's moves.
 def test_microphones_by_a_wall_are_not_moved_to_fit_its_echo(seed):
     table, arrivals = facing_a_wall(seed)
     assert table.error(solve(arrivals)) < 0.04
+
+
+def test_a_shadow_that_no_voice_would_cast_gives_no_heading(monkeypatch):
+    table, arrivals = with_heads(0, 0.09)
+    late = table.times - with_heads(0, 0)[0].times > 0.01 / SPEED
+    arrivals = replace(arrivals, direct_db=arrivals.direct_db - 15 * late)
+    result = solve(arrivals)
+    monkeypatch.setattr(solving, "without_head_delays", lambda fit: fit)
+    np.testing.assert_array_equal(result.mic_positions, solve(arrivals).mic_positions)
+
+
+def test_later_second_choices_alone_do_not_enter_the_search():
+    """They are a hidden microphone's echoes, which agree on its mirror image."""
+    table = make(0)
+    later, earlier = (
+        replace(table.arrivals, alternatives=table.times + x) for x in (0.002, -0.002)
+    )
+    problems = [
+        pose(each, SPEED, False, "auto", False, Constraints())[0] for each in (later, earlier)
+    ]
+    assert problems[0].alternatives is None
+    np.testing.assert_allclose(problems[1].alternatives, -0.002 * SPEED)

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from solver_tables import make, points
+from solver_tables import make, points, subjects
 
 MICS, SOURCES = points(0, 10), points(0, 20)
 WOBBLE = np.random.default_rng(0).normal(size=(20, 3))
@@ -91,3 +91,14 @@ def test_shadows_that_bend_a_fit_far_beyond_its_uncertainty_are_not_good(scene, 
     coverage = import_module("benchmark_coverage")
     found = coverage.score(*coverage.tabulated(coverage.SCENES[scene], seed))
     assert found.verdict != "good" or found.error < coverage.WRONG_SHARE * found.diameter
+
+
+@pytest.mark.parametrize(("echoes", "doubted"), [(0, []), (12, ["d0"])])
+def test_a_vague_microphone_that_rejects_many_arrivals_may_be_an_image(echoes, doubted):
+    mics = points(0, 10)
+    mics[0] = [11, 2, -1]
+    table = make(0, mics, 40, noise=0.005, pause=0.1)
+    late = np.random.default_rng(0).uniform(0.002, 0.01, echoes)
+    result = table.changed(np.s_[:echoes, 0], table.times[:echoes, 0] + late).solve()
+    assert subjects(result, "mic-hidden") == doubted
+    assert result.verdict == ("weak" if doubted else "good")

@@ -73,7 +73,8 @@ class Problem:
     detours: Array | float = 0.0  # m; what has been taken out of the ranges as known delays
     detour_variances: Array | float = 0.0  # And what that has added to the inverse weights.
     direct_db: Array | None = None  # As in `Arrivals`.
-    alternatives: Array | None = None  # m from each range to the picker's second choice, or 0
+    # m from each range to the picker's second choice, in the events that may be a wall's echo.
+    alternatives: Array | None = None
     planar: bool = False
     constraints: Constraints = field(default_factory=Constraints)
     mic_names: list[str] = field(default_factory=list)  # Of the whole table.

@@ -22,7 +22,7 @@ from micmap.selfcal.model import Problem
 from micmap.selfcal.outliers import GATE, Fit, polish, refit
 from micmap.selfcal.search.growing import grow
 from micmap.selfcal.search.starts import face_anchors
-from micmap.selfcal.table import AMPLE_REDUNDANCY
+from micmap.selfcal.table import AMPLE_REDUNDANCY, Timeline
 from micmap.selfcal.uncertainty import expected_errors
 
 
@@ -62,16 +62,22 @@ def with_strays(fit: Fit, rng: np.random.Generator) -> Fit:
     return fit.or_better(refit(fit.problem, state, rng))
 
 
-def with_choices_made(fit: Fit, arrivals: Arrivals) -> tuple[Fit, Arrivals, Array]:
-    """Put the second choices that the fit used in the place of the first, and mark them."""
+def with_alternatives(
+    fit: Fit, arrivals: Arrivals, timeline: Timeline
+) -> tuple[Fit, Arrivals, Array]:
+    """Swap in the second choices that the fit took, and those of outliers that fit; mark them."""
     problem, times, others = fit.problem, arrivals.times, arrivals.alternatives
-    if others is None or problem.alternatives is None:
-        return fit, arrivals, np.zeros_like(fit.used)
-    swapped = fit.used & (fit.residuals != problem.first_residuals(fit.state))
-    ranges = problem.ranges + swapped * problem.alternatives
-    times, others = np.where(swapped, others, times), np.where(swapped, times, others)
-    chosen = replace(fit, problem=replace(problem, ranges=ranges, alternatives=None))
-    return chosen, replace(arrivals, times=times, alternatives=others), swapped
+    if others is not None:
+        changes, first = timeline.speed * (others - times), problem.first_residuals(fit.state)
+        fitting = np.abs(first + changes) * np.sqrt(problem.weights) < fit.loss.scale
+        swapped = fit.placed.heard & np.where(fit.used, fit.residuals != first, fitting)
+        ranges = problem.ranges + np.where(swapped, changes, 0)
+        problem = replace(problem, ranges=ranges, alternatives=None)
+        if swapped.any() and (better := polish(problem, fit.state, fit.noise, fit.used | swapped)):
+            times, others = np.where(swapped, others, times), np.where(swapped, times, others)
+            return better, replace(arrivals, times=times, alternatives=others), swapped
+        fit = replace(fit, problem=replace(fit.problem, alternatives=None))
+    return fit, arrivals, np.zeros_like(fit.used)
 
 
 def with_late_groups(fit: Fit) -> tuple[Fit, list[Finding]]:

@@ -19,7 +19,7 @@ from micmap.selfcal.late.heads import without_head_delays
 from micmap.selfcal.late.skew import with_skew
 from micmap.selfcal.methods import Solution, find
 from micmap.selfcal.model import Problem
-from micmap.selfcal.model_selection import with_choices_made
+from micmap.selfcal.model_selection import with_alternatives
 from micmap.selfcal.outliers import Fit
 from micmap.selfcal.results import describe
 from micmap.selfcal.table import pose
@@ -66,7 +66,7 @@ def solve(
     if solution.fit is None or verdict_of(findings) == "failed":
         return _failed(arrivals, speed, problem, solution, findings)
 
-    fit, arrivals, second_choices = with_choices_made(solution.fit, arrivals)
+    fit, arrivals, second_choices = with_alternatives(solution.fit, arrivals, timeline)
     errors = expected_errors(fit, guided=second_choices | _guided(arrivals, start))
     final = _with_delays(fit, arrivals) if solution.open_to_skew else fit
     result = describe(final, errors, arrivals, timeline)

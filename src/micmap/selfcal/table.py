@@ -19,6 +19,7 @@ from micmap.selfcal.search.trend import rough_trend
 AMPLE_REDUNDANCY = 10  # Equations beyond the unknowns; with fewer, small residuals prove little.
 SHORTEST_DRIFT_SPAN = 5.0  # s; rows closer than this have origins of their own, not real times.
 SAME_ARRIVAL = 0.1  # m; a nearer second choice would only let the fit follow the noise.
+ECHOED = 0.2  # Share of an event's picks with an earlier second choice; it may then be an echo.
 WANDER_PACE = (45.0, 8)  # The seconds and the events that each degree of a clock's curve needs.
 
 
@@ -116,11 +117,8 @@ def pose(
     weights = np.where(heard, arrivals.weights / np.median(arrivals.weights[heard]), 0.0)
     times, names = timeline.times(ranges), arrivals.mic_names
     problem = replace(problem, ranges=ranges, weights=weights, times=times, mic_names=names)
-    problem = replace(problem, direct_db=arrivals.direct_db)
-    if arrivals.alternatives is not None:
-        others = heard * np.nan_to_num(speed * (arrivals.alternatives - arrivals.times))
-        others *= np.abs(others) > SAME_ARRIVAL
-        problem = replace(problem, alternatives=others if others.any() else None)
+    others = _choices_of_echoed_events(arrivals, heard, speed)
+    problem = replace(problem, direct_db=arrivals.direct_db, alternatives=others)
     if constraints.fit_speed and not problem.live_constraints.equations(problem.mic_dimensions):
         raise InputError(
             "fitting the speed of sound needs known lengths between working microphones"
@@ -138,6 +136,16 @@ def pose(
         prior = PPM * MAX_DRIFT_PPM * timeline.drift_unit
         problem = replace(problem, degree=int(drifting), drift_prior=prior)
     return replace(problem, spread=rough_trend(problem).spread), timeline
+
+
+def _choices_of_echoed_events(arrivals: Arrivals, heard: Array, speed: float) -> Array | None:
+    """`Problem.alternatives`. Those of all events would let a hidden microphone fit its echoes."""
+    if arrivals.alternatives is None:
+        return None
+    others = heard * np.nan_to_num(speed * (arrivals.alternatives - arrivals.times))
+    others *= np.abs(others) > SAME_ARRIVAL
+    others[(others < 0).sum(axis=1) < ECHOED * heard.sum(axis=1)] = 0
+    return others if others.any() else None
 
 
 def usable(problem: Problem) -> Array:

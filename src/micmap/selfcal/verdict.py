@@ -29,6 +29,7 @@ FEWEST_PLACED = 0.7  # Of the microphones that have arrivals
 THIN = 0.04  # Of a layout's length; in a thinner one, mirrored points hide in the noise.
 FAR_FIELD = 2.5  # Diameters from the array to the typical source
 NARROW = 0.2  # m of spread; below this a poor fit is blamed on the layout, not on the noise.
+SHUNNED = 0.25  # Share of a microphone's arrivals; if more are rejected, the rest may be echoes.
 SPLIT = 0.35  # Share of a microphone's arrivals, beyond the usual, that may be another truth.
 ALL_OVER = "all over the room, some near the floor and some overhead"
 
@@ -248,6 +249,23 @@ def _imprecision(fit: Fit, errors: Linearised) -> Iterator[Finding]:
             f"The position of {listing(names)} is uncertain by up to {length_text(std.max())}. "
             "Add about 6 claps around there, at different heights.",
             listing(names),
+        )
+    else:
+        yield from _hidden(fit, errors)
+
+
+def _hidden(fit: Fit, errors: Linearised) -> Iterator[Finding]:
+    """One wall's echoes put a microphone behind that wall, where few sounds pin it down."""
+    std, heard = errors.mic_std(), fit.placed.heard
+    shunned = (heard & ~fit.used).sum(axis=0) > SHUNNED * heard.sum(axis=0)
+    for mic in np.flatnonzero(shunned & (std > mean_std_limit(fit.diameter, unseen_echoes=True))):
+        name = fit.problem.mic_names[mic]
+        yield weak(
+            "mic-hidden",
+            f"Many arrivals at {name} do not fit, and the rest place it only to "
+            f"{length_text(std[mic])}. If something hides it, that position may be an echo's. "
+            "Uncover it and record again, or leave it out with --skip.",
+            name,
         )
 
 

@@ -32,6 +32,8 @@ def without_head_delays(fit: Fit) -> Fit:
     cosines = -headings @ fit.linearised.own[:, :3]
     delays = detour_around(HEAD_RADIUS, cosines) * fit.placed.heard[:, None]
     by_level = _level_misfits(fit, fit.problem.direct_db, cosines)
+    if np.median(by_level.min(axis=1)[fit.kept.live_events]) > fit.kept.live_mics.sum() - 1:
+        return fit  # No voice has such levels; a body's shadow, say, is deeper and narrower.
 
     # Delays that were chosen by the residuals would always fit them.
     expected = _mean(delays, by_level)

@@ -10,7 +10,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from micmap.records import Array
 from micmap.selfcal.bundle import Priors, gauss_newton_step
 from micmap.selfcal.model import Problem, State
 
@@ -21,14 +20,15 @@ SCHEDULES = {
 }
 OUTLIER_DENSITIES = (0.01, 0.35)  # In a spread, of early and of late outliers, beside the inliers.
 LAYOUT_SIZES = (0.2, 1.5)  # Spreads; the least and the most RMS extent along an axis.
-ECHOED = 0.2  # Share of an event's picks with an earlier second choice; it may then be an echo.
 DAMPING = 0.1  # Keeps a step within the reach of its linearisation.
 
 
 def anneal(problem: Problem, states: State, schedule: str, rng: np.random.Generator) -> State:
     """Cool a batch of starts."""
     spread, roots = problem.spread, np.sqrt(problem.weights)
-    damping, direct = np.full(len(states.mics), DAMPING), ~_echoed(problem)
+    damping, others = np.full(len(states.mics), DAMPING), problem.alternatives
+    # In a row of one wall's echoes, it is the direct sounds that are outliers, and early ones.
+    direct = True if others is None else ~others.any(axis=1, keepdims=True)
     for noise in spread * np.geomspace(*SCHEDULES[schedule]):
         residuals = problem.first_residuals(states)
         errors = roots * residuals / noise
@@ -47,12 +47,3 @@ def anneal(problem: Problem, states: State, schedule: str, rng: np.random.Genera
         weights = problem.weights * (inliers + pull)
         states = gauss_newton_step(problem, states, jittered, weights, priors, damping, np.float32)
     return states
-
-
-def _echoed(problem: Problem) -> Array:
-    """`(events, 1)`: where most microphones may have picked one echo, as of a talker who faces a
-    wall. That is as good as a source behind the wall, and the direct picks are early outliers."""
-    if problem.alternatives is None:
-        return np.zeros((problem.shape[0], 1), bool)
-    earlier = (problem.alternatives < 0) & problem.heard
-    return (earlier.sum(axis=1) >= ECHOED * problem.heard.sum(axis=1))[:, None]
