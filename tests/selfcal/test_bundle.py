@@ -101,7 +101,7 @@ def test_resection_frees_misplaced_points():
 
 def test_the_jackknife_of_a_flawless_table_may_stop_early():
     table = make(0, 12, 60, pause=0.1)
-    fit = polish(problem := table.problem(), near_truth(table, problem).take(0), 0.002)
+    fit = polish(problem := table.problem(drift="off"), near_truth(table, problem).take(0), 0.002)
     given = fit, fit.linearised, fit.robust_weights
     short, full = (uncertainty._jackknife(*given, flawless)[1] for flawless in (True, False))
     assert short != full and short == pytest.approx(full, rel=0.2)
