@@ -18,10 +18,10 @@ DOUBT = Finding("x", "weak", "", "A doubt.")
 
 
 @cache
-def beside_a_fan():
+def beside_a_fan(seed=3):
     talker = {"sound": "speech", "emitter": "talker", "duration": 1.2, "count": 22}
     scene = {"sources": talker, "interferers": [{"sound": "fan", "level_db": -10}]}
-    simulation = micmap.simulate(scene, seed=3)
+    simulation = micmap.simulate(scene, seed=seed)
     measurement = measure(gather(simulation.recordings))
     return simulation, measurement, solve(measurement.arrivals)
 
@@ -39,12 +39,20 @@ def test_sentences_that_a_fan_drowned_are_found_where_they_were_spoken():
     second, steered = second_pass.second_pass(first, measurement, solve, no_progress)
     assert len(second.emission_times) == len(steered.events) > len(first.emission_times)
     assert (np.diff([event.start for event in steered.events]) > 0).all()
-    assert error_mm(second, simulation) < min(20, error_mm(first, simulation))
+    assert error_mm(second, simulation) < 15
     truth, placed = simulation.truth, np.isfinite(second.emission_times)
     spoken = np.searchsorted(truth.emission_times - 0.2, second.emission_times[placed]) - 1
     to_truth = procrustes(second.mic_positions, truth.mic_positions)
     misses = to_truth.apply(second.source_positions[placed]) - truth.source_positions[spoken]
     assert np.mean(np.linalg.norm(misses, axis=1) < 0.3) > 0.85
+
+
+def test_the_second_pass_lowers_the_error_beside_a_fan():
+    errors = np.zeros(2)
+    for simulation, measurement, first in (beside_a_fan(), beside_a_fan(4), beside_a_fan(5)):
+        second, _ = second_pass.second_pass(first, measurement, solve, no_progress)
+        errors += [error_mm(first, simulation), error_mm(second, simulation)]
+    assert errors[1] < 0.95 * errors[0]
 
 
 @pytest.mark.parametrize(("std", "verdict"), [(0.02, "good"), (0.1, "weak")])

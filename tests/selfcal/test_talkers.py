@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from solver_tables import SPEED, make
 
-from micmap.geometry import distances
+from micmap.geometry import distances, procrustes
 from micmap.selfcal import solve, solving
 from micmap.selfcal.constraints import Constraints
 from micmap.selfcal.table import pose
@@ -90,3 +90,16 @@ def test_later_second_choices_alone_do_not_enter_the_search():
     ]
     assert problems[0].alternatives is None
     np.testing.assert_allclose(problems[1].alternatives, -0.002 * SPEED)
+
+
+def test_a_talker_is_placed_before_the_wall_where_most_microphones_heard_both():
+    _, mics, sources = layout(0)
+    sources[0, 0] = 0.6
+    table = make(0, mics, sources)
+    later = (distances(sources[:1] * [-1, 1, 1], mics) - distances(sources[:1], mics))[0] / SPEED
+    others = np.full(table.times.shape, np.nan)
+    others[0, :8] = table.times[0, :8]
+    echoed = table.changed(0, table.times[0] + later)
+    result = solve(replace(echoed.arrivals, alternatives=others))
+    to_truth = procrustes(result.mic_positions, mics)
+    np.testing.assert_allclose(to_truth.apply(result.source_positions)[0], sources[0], atol=0.1)

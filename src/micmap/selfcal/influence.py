@@ -12,9 +12,10 @@ from micmap.selfcal.evidence import Candidate, local_loss, settle, weigh
 from micmap.selfcal.model import SOURCE_UNKNOWNS, Problem
 from micmap.selfcal.outliers import HEAVY_TAILS, Fit, polish, refit
 from micmap.selfcal.resection import resect_sources
-from micmap.selfcal.table import AMPLE_REDUNDANCY
+from micmap.selfcal.table import AMPLE_REDUNDANCY, SAME_ARRIVAL
 
 FARTHEST = 0.3  # Share of the events; about a fifth of a talker's are echoes.
+MOST = 2 / 3  # Of an event's microphones; so many stray picks seldom agree on a place.
 UNCHECKED = 0.95  # Leverage; an error of such an event shows at a twentieth of its size.
 
 
@@ -36,6 +37,25 @@ def with_far_events_afresh(
     loss = local_loss(near, state, 2 * found.noise)._replace(early=1)
     state = refine(problem, resect_sources(problem, state, loss, rng), loss, 10)
     return max(found, settle(problem, state, rng), key=lambda each: each.evidence)
+
+
+def with_talkers_before_echoes(fit: Fit, rng: np.random.Generator) -> Fit:
+    """Move an event to where its earlier picks agree, if most microphones have one that does."""
+    problem, state = fit.placed, fit.state.copy()
+    if problem.alternatives is None:
+        return fit
+    first = problem.first_residuals(state)
+    shifts = (first > -SAME_ARRIVAL) * problem.alternatives
+    earlier = problem.only(first + shifts < -SAME_ARRIVAL)
+    earlier = replace(earlier, ranges=problem.ranges + shifts, alternatives=None)
+    needed = np.maximum(MOST * problem.heard.sum(axis=1), SOURCE_UNKNOWNS + 2)
+    tried = np.flatnonzero(earlier.heard.sum(axis=1) >= needed)
+    moved = resect_sources(earlier, state, fit.loss, rng, tried)
+    close = np.abs(earlier.residuals(moved)) * np.sqrt(earlier.weights) < fit.loss.scale
+    if not (found := (close & earlier.heard).sum(axis=1) >= needed).any():
+        return fit
+    state.sources[found], state.emissions[found] = moved.sources[found], moved.emissions[found]
+    return polish(fit.problem, state, fit.noise) or fit
 
 
 def with_bounded_influence(fit: Fit, weights: Array, rng: np.random.Generator) -> Fit:

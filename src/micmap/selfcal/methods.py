@@ -20,6 +20,7 @@ from micmap.selfcal.evidence import NOISE_FLOOR, Candidate, local_loss, settle, 
 from micmap.selfcal.influence import (
     with_bounded_influence,
     with_far_events_afresh,
+    with_talkers_before_echoes,
     with_worst_events_afresh,
 )
 from micmap.selfcal.late.floor import SURFACE_ECHO
@@ -147,7 +148,9 @@ def finish(
     if strongest and leads and (better := refit(fit.problem, strongest.state, rng)):
         fit, others = better, [weigh(better.placed, fit.state), *challengers(better, rng)]
     skew = SURFACE_ECHO not in [finding.code for finding in delays]
-    return Solution(fit, findings + delays, rivals(fit, fit.evidence, others), open_to_skew=skew)
+    close = rivals(fit, fit.evidence, others)
+    fit = with_talkers_before_echoes(fit, rng)  # Last, as an echo may well fit better.
+    return Solution(fit, findings + delays, close, open_to_skew=skew)
 
 
 def by_low_rank(
