@@ -93,11 +93,13 @@ def test_shadows_that_bend_a_fit_far_beyond_its_uncertainty_are_not_good(scene, 
     assert found.verdict != "good" or found.error < coverage.WRONG_SHARE * found.diameter
 
 
-@pytest.mark.parametrize(("echoes", "doubted"), [(0, []), (12, ["d0"])])
-def test_a_vague_microphone_that_rejects_many_arrivals_may_be_an_image(echoes, doubted):
+@pytest.mark.parametrize(
+    ("echoes", "everywhere", "doubted"), [(0, 0, []), (12, 0, ["d0"]), (7, 0.2, [])]
+)
+def test_a_vague_microphone_that_rejects_many_arrivals_may_be_an_image(echoes, everywhere, doubted):
     mics = points(0, 10)
     mics[0] = [11, 2, -1]
-    table = make(0, mics, 40, noise=0.005, pause=0.1)
+    table = make(0, mics, 40, noise=0.005, echoes=everywhere, pause=0.1)
     late = np.random.default_rng(0).uniform(0.002, 0.01, echoes)
     result = table.changed(np.s_[:echoes, 0], table.times[:echoes, 0] + late).solve()
     assert subjects(result, "mic-hidden") == doubted

@@ -29,7 +29,7 @@ FEWEST_PLACED = 0.7  # Of the microphones that have arrivals
 THIN = 0.04  # Of a layout's length; in a thinner one, mirrored points hide in the noise.
 FAR_FIELD = 2.5  # Diameters from the array to the typical source
 NARROW = 0.2  # m of spread; below this a poor fit is blamed on the layout, not on the noise.
-SHUNNED = 0.25  # Share of a microphone's arrivals; if more are rejected, the rest may be echoes.
+SHUNNED = 0.15  # Share of a microphone's arrivals; if more are rejected, the rest may be echoes.
 SPLIT = 0.35  # Share of a microphone's arrivals, beyond the usual, that may be another truth.
 ALL_OVER = "all over the room, some near the floor and some overhead"
 
@@ -257,7 +257,8 @@ def _imprecision(fit: Fit, errors: Linearised) -> Iterator[Finding]:
 def _hidden(fit: Fit, errors: Linearised) -> Iterator[Finding]:
     """One wall's echoes put a microphone behind that wall, where few sounds pin it down."""
     std, heard = errors.mic_std(), fit.placed.heard
-    shunned = (heard & ~fit.used).sum(axis=0) > SHUNNED * heard.sum(axis=0)
+    rejected = (heard & ~fit.used).sum(axis=0) / np.maximum(heard.sum(axis=0), 1)
+    shunned = rejected > max(SHUNNED, 2 * np.median(rejected[fit.kept.live_mics]))
     for mic in np.flatnonzero(shunned & (std > mean_std_limit(fit.diameter, unseen_echoes=True))):
         name = fit.problem.mic_names[mic]
         yield weak(
