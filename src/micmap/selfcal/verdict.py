@@ -259,7 +259,8 @@ def _hidden(fit: Fit, errors: Linearised) -> Iterator[Finding]:
     std, heard = errors.mic_std(), fit.placed.heard
     rejected = (heard & ~fit.used).sum(axis=0) / np.maximum(heard.sum(axis=0), 1)
     shunned = rejected > max(SHUNNED, 2 * np.median(rejected[fit.kept.live_mics]))
-    for mic in np.flatnonzero(shunned & (std > mean_std_limit(fit.diameter, unseen_echoes=True))):
+    vague = std > max(mean_std_limit(fit.diameter, unseen_echoes=True), 4 * np.nanmedian(std))
+    for mic in np.flatnonzero(shunned & vague):
         name = fit.problem.mic_names[mic]
         yield weak(
             "mic-hidden",
