@@ -107,10 +107,12 @@ def test_the_jackknife_of_a_flawless_table_may_stop_early():
     assert short != full and short == pytest.approx(full, rel=0.2)
 
 
-def test_the_noise_of_a_large_table_is_found_from_a_sample():
-    table = make(0, 20, 400, echoes=0.1, pause=0.01)
-    found = weigh(problem := table.problem(), near_truth(table, problem).take(0))
-    assert found.noise == pytest.approx(0.002, rel=0.2)
+def test_the_noise_of_a_large_table_is_not_that_of_one_microphone():
+    table = make(0, 5, 2000, pause=0.01)
+    problem = table.problem(drift="off")
+    state, ranges = near_truth(table, problem).take(0), problem.ranges.copy()
+    ranges[:, 0] = np.random.default_rng(0).normal(ranges[:, 0], 1.0)
+    assert weigh(replace(problem, ranges=ranges), state).noise < 0.01
 
 
 def test_leverages_sum_to_the_unknowns():

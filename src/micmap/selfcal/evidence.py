@@ -45,16 +45,18 @@ def weigh(problem: Problem, state: State) -> Candidate:
     if problem.live_constraints:
         strain = (constraint_misfits(problem, state.take(None))[0] ** 2).sum() / 2
 
-    def evidence(noises: Array, every: int = 1) -> Array:
+    def evidence(noises: Array, cells: Array | slice = slice(None)) -> Array:
         height = (1 - share) * CHANCE_WIDTH * problem.spread / noises
-        densities = student_density(squares[::every] / noises[:, None] ** 2)
-        ratios = height[:, None] * root[::every] * densities + chance[::every]
+        densities = student_density(squares[cells] / noises[:, None] ** 2)
+        ratios = height[:, None] * root[cells] * densities + chance[cells]
         peak = height * student_density(np.zeros(1))
         charge = problem.unknowns * np.log(peak + share) + strain / noises**2
-        return len(root) * np.log(ratios).mean(axis=1) - charge
+        return np.log(ratios).sum(axis=1) * len(root) / max(ratios.shape[1], 1) - charge
 
     noises = np.exp(np.linspace(math.log(NOISE_FLOOR), math.log(problem.spread), 20))
-    rough = evidence(noises, len(root) // 2000 | 1)  # A sample shows the order of magnitude.
+    # A sample shows the order of magnitude; a regular one might hold a single microphone.
+    sample = np.random.default_rng(0).integers(len(root), size=2000) if len(root) > 2000 else None
+    rough = evidence(noises) if sample is None else evidence(noises, sample)
     noises = noises[rough.argmax()] * np.exp(np.linspace(-0.6, 0.6, 13))
     noises = np.maximum(noises, NOISE_FLOOR)
     found = evidence(noises)

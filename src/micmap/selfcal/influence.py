@@ -14,7 +14,7 @@ from micmap.selfcal.outliers import HEAVY_TAILS, Fit, polish, refit
 from micmap.selfcal.resection import resect_sources
 from micmap.selfcal.table import AMPLE_REDUNDANCY, SAME_ARRIVAL
 
-FARTHEST = 0.3  # Share of the events; about a fifth of a talker's are echoes.
+FARTHEST = 0.3  # Share of the events; a tenth of a talker's are echoes, and in some rooms more.
 MOST = 2 / 3  # Of an event's microphones; so many stray picks seldom agree on a place.
 UNCHECKED = 0.95  # Leverage; an error of such an event shows at a twentieth of its size.
 

@@ -19,7 +19,7 @@ HEAD_RADIUS = 0.09  # m
 FRONT_TO_SIDE = 4.5  # dB by which a voice's whitened direct sound falls, and again to the back.
 LEVEL_SCATTER = 2.5  # dB, of each arrival's level, and of each event's.
 # The least that the residuals must show: a share of the expected delays (talkers' show about 0.45,
-# and clicks' 0.1), and standard deviations.
+# and most clicks' far less), and standard deviations.
 SHOWN = (0.15, 1.5)
 
 
