@@ -108,7 +108,7 @@ def test_the_jackknife_of_a_flawless_table_may_stop_early():
 
 
 def test_the_noise_of_a_large_table_is_not_that_of_one_microphone():
-    table = make(0, 5, 2000, pause=0.01)
+    table = make(0, 15, 2000, pause=0.01)
     problem = table.problem(drift="off")
     state, ranges = near_truth(table, problem).take(0), problem.ranges.copy()
     ranges[:, 0] = np.random.default_rng(0).normal(ranges[:, 0], 1.0)
