@@ -118,9 +118,14 @@ class Linearised:
         return float(self.factor[-1] @ self.factor[-1])
 
     @cached_property
+    def whitened(self) -> Array:
+        """`(events, 4, microphones)`: each event's own gradients, made orthonormal."""
+        return self.root @ self.own
+
+    @cached_property
     def event_variances(self) -> Array:
         """The variance of each fitted arrival, were the microphones and clocks known."""
-        return ((self.root @ self.own) ** 2).sum(axis=1)
+        return (self.whitened**2).sum(axis=1)
 
     def event_leverages(self, events: Array) -> Array:
         """For the events of a mask, and else 0: the largest share that each has in deciding any
@@ -129,7 +134,7 @@ class Linearised:
         by_mic = factor.reshape(-1, self.count, factor.shape[1])
         for k in np.flatnonzero(events):
             slopes = np.einsum("wm,wmk->mk", self.theirs[k], by_mic)
-            slopes -= (self.root[k] @ self.own[k]).T @ (self.coupling[k] @ factor)
+            slopes -= self.whitened[k].T @ (self.coupling[k] @ factor)
             slopes *= np.sqrt(self.weights[k])[:, None]
             leverages[k] = np.linalg.eigvalsh(slopes @ slopes.T)[-1]
         return leverages
@@ -139,7 +144,7 @@ class Linearised:
         squares, and of their products with those of `other`."""
         both = np.concatenate([errors, other[None]])
         pulls, flat = self.weights * both, (len(both), -1)
-        own = np.einsum("nsm,knm->kns", self.root @ self.own, pulls, optimize=True).reshape(flat)
+        own = np.einsum("nsm,knm->kns", self.whitened, pulls, optimize=True).reshape(flat)
         shared = np.einsum("nwm,knm->kwm", self.theirs, pulls, optimize=True).reshape(flat)
         shared -= own @ self.coupling.reshape(own.shape[1], -1)
         absorbed = np.c_[own, shared @ self.factor[:-1]]
@@ -151,7 +156,7 @@ class Linearised:
         events, width, count = self.theirs.shape
         factor = self.factor[:-1]
         by_mic = factor.reshape(width, count, -1).swapaxes(0, 1)
-        whitened, through = self.root @ self.own, self.coupling @ factor
+        whitened, through = self.whitened, self.coupling @ factor
         cross = (through @ factor.T).reshape(events, 4, width, count)
         by_event = (np.eye(4) + through @ through.swapaxes(1, 2)) @ whitened
         by_event -= 2 * np.einsum("nskm,nkm->nsm", cross, self.theirs)

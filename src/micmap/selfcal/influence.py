@@ -27,10 +27,12 @@ def with_far_events_afresh(
     Of a talker who faces a wall, most microphones pick the echo, which comes from beyond it. One by
     that wall picks the direct sound each time, and a search may move it until those fit as well.
     """
+    if problem.alternatives is None:
+        return found
     state, live = found.state, problem.live_events
     radii = np.linalg.norm(state.sources - state.mics[problem.live_mics].mean(axis=0), axis=1)
     near = problem.only(radii[:, None] <= np.quantile(radii[live], 1 - FARTHEST))
-    if problem.alternatives is None or near.redundancy < AMPLE_REDUNDANCY:
+    if near.redundancy < AMPLE_REDUNDANCY:
         return found
     state = refine(near, state, local_loss(near, state, 4 * found.noise), 15)
     state = settle(near, state, rng).state

@@ -67,7 +67,7 @@ def _level_misfits(fit: Fit, direct_db: Array, cosines: Array) -> Array:
 
 def _delay_misfits(fit: Fit, delays: Array) -> Array:
     """Once each event has moved to fit what these delays leave."""
-    left, linear = fit.residuals[:, None] - delays, fit.linearised
+    left = fit.residuals[:, None] - delays
     pulls = fit.robust_weights[:, None] * left
-    absorbed = pulls @ (linear.root @ linear.own).swapaxes(1, 2)
+    absorbed = pulls @ fit.linearised.whitened.swapaxes(1, 2)
     return ((pulls * left).sum(axis=2) - (absorbed**2).sum(axis=2)) / fit.noise**2
