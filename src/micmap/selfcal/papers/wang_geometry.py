@@ -1,8 +1,8 @@
 """Wang et al.'s Algorithm 2: geometry from times of flight, by factoring their squares.
 
 Section VI of the paper that `timing` cites. Given the true timing, it is their Crocco baseline
-(M. Crocco, A. Del Bue and V. Murino, IEEE Transactions on Signal Processing, 2012). The steps use a
-pseudo-inverse, because a turn about the first source's axis changes nothing.
+(M. Crocco, A. Del Bue and V. Murino, IEEE Transactions on Signal Processing, 2012). The steps have a
+tiny ridge, because a turn about the first source's axis changes nothing.
 """
 
 from __future__ import annotations
@@ -16,15 +16,16 @@ from micmap.geometry import resolve_speed
 from micmap.records import Array
 from micmap.selfcal.papers.wang_timing import (
     RANK,
+    batch_sizes,
     complete_table,
     doubly_differenced,
     estimate_timing,
+    gauss_newton_steps,
 )
 
 GLOBAL_COST = 1e-10  # m⁴; only exact timing gets below this.
 SMALLEST_STEP = 1e-9  # Of the unknowns, which are near 1.
 DIVERGED = 1e6  # No unknown comes back from here.
-STARTS_AT_ONCE = 8  # One batch nearly always holds a start that converges.
 
 
 class Layout(NamedTuple):
@@ -79,7 +80,7 @@ def _descend(factors: Factors, unknowns: Array, iterations: int) -> tuple[Array,
         costs = (residuals**2).sum(axis=1)
         better = costs < least[active]
         best[active[better]], least[active[better]] = unknowns[better], costs[better]
-        steps = (np.linalg.pinv(jacobian, rcond=1e-10) @ residuals[..., None])[..., 0]
+        steps = gauss_newton_steps(jacobian.mT @ jacobian, (residuals[:, None] @ jacobian)[:, 0])
         unknowns = unknowns - steps
         going = (np.abs(steps).max(axis=1) > SMALLEST_STEP) & (np.abs(unknowns).max(1) < DIVERGED)
         unknowns, active = unknowns[going], active[going]
@@ -103,9 +104,8 @@ def recover_geometry(
     rng = np.random.default_rng(seed)
     factors = Factors.of(resolve_speed(speed_of_sound) * complete_table(flight_times, RANK + 1))
     best, least = np.r_[np.eye(3).ravel(), 0], np.inf
-    for tried in range(0, starts, STARTS_AT_ONCE):
-        drawn = rng.normal(size=(min(STARTS_AT_ONCE, starts - tried), 10))
-        ends, costs = _descend(factors, drawn, iterations)
+    for batch in batch_sizes(starts):
+        ends, costs = _descend(factors, rng.normal(size=(batch, 10)), iterations)
         if costs.min() < least:
             best, least = ends[costs.argmin()], costs.min()
         if least < GLOBAL_COST:

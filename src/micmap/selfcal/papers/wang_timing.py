@@ -10,6 +10,7 @@ in metres.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -25,7 +26,7 @@ PENALTY = 1e9  # λ in (16)
 GLOBAL_COST = 1e-5  # m⁴; the paper's ζ_T2 of 1e-15 s⁴
 DIVERGED = 1e3  # Times the largest distance; no onset or capture time comes back from there.
 SMALLEST_STEP = 1e-7  # m; convergence is quadratic, so the next would be rounding error.
-STARTS_AT_ONCE = (8, 256)  # The first batch is what a 12 x 12 table needs; later ones grow.
+STARTS_AT_ONCE = (8, 512)  # The first batch is what an exact table needs; later ones grow.
 
 
 class Timing(NamedTuple):
@@ -73,17 +74,21 @@ def doubly_differenced(squares: Array) -> Array:
 
 
 def _corrected(table: Array, unknowns: Array) -> Array:
-    events, mics = table.shape
-    onsets = np.pad(unknowns[:, mics : mics + events - 1], ((0, 0), (1, 0)))
-    return table - onsets[:, :, None] + unknowns[:, None, :mics]
+    mics = table.shape[1]
+    ranges = table + unknowns[:, None, :mics]
+    ranges[:, 1:] -= unknowns[:, mics:, None]
+    return ranges
 
 
 def timing_slopes(ranges: Array) -> tuple[Array, Array]:
     """Each capture or onset time changes (5) by an outer product: its column and its row."""
     batch, events, mics = ranges.shape
-    columns = np.concatenate([2 * ranges, np.tile(-np.eye(events)[:, 1:], (batch, 1, 1))], axis=2)
-    rows = np.concatenate([np.tile(np.eye(mics), (batch, 1, 1)), 2 * ranges[:, 1:].mT], axis=2)
-    return columns[:, 1:] - columns[:, :1], rows[:, 1:] - rows[:, :1]
+    columns, rows = (np.empty((batch, side - 1, mics + events - 1)) for side in (events, mics))
+    columns[..., :mics] = 2 * (ranges[:, 1:] - ranges[:, :1])
+    columns[..., mics:] = -np.eye(events - 1)
+    rows[..., :mics] = np.eye(mics)[1:] - np.eye(mics)[0]
+    rows[..., mics:] = 2 * (ranges[:, 1:, 1:] - ranges[:, 1:, :1]).mT
+    return columns, rows
 
 
 def _descend(table: Array, timing: Array, longest: float, iterations: int) -> tuple[Array, Array]:
@@ -105,13 +110,13 @@ def _descend(table: Array, timing: Array, longest: float, iterations: int) -> tu
             break
         columns, rows = timing_slopes(ranges)
         mixed = mixing @ columns[:, :RANK] - columns[:, RANK:]
-        inverse = (np.linalg.inv(_invertible(basis @ basis.mT)) @ basis).mT
+        inverse = basis.mT @ np.linalg.inv(_invertible(_gram(basis.mT)))
         across = rows - inverse @ (basis @ rows)
-        normal = (mixed.mT @ mixed) * (across.mT @ across)
-        gradient = (mixed * (misfit @ across)).sum(axis=1)
-        normal += (columns.mT @ columns) * (rows.mT @ rows) / PENALTY**2
-        gradient += (columns * ((low_rank - measured) @ rows)).sum(axis=1) / PENALTY**2
-        steps = np.linalg.solve(_invertible(normal), gradient[..., None])[..., 0]
+        normal = _gram(mixed) * _gram(across)
+        gradient = np.einsum("bij,bij->bj", mixed, misfit @ across)
+        normal += _gram(columns / PENALTY) * _gram(rows)
+        gradient += np.einsum("bij,bij->bj", columns, (low_rank - measured) @ rows) / PENALTY**2
+        steps = gauss_newton_steps(normal, gradient)
         timing[active] -= steps
         mixing = mixing - (misfit - (mixed * steps[:, None]) @ rows.mT) @ inverse
         lost = ~(np.abs(timing[active]).max(axis=1) < DIVERGED * longest)
@@ -123,10 +128,28 @@ def _descend(table: Array, timing: Array, longest: float, iterations: int) -> tu
     return timing, costs
 
 
+def gauss_newton_steps(normal: Array, gradient: Array) -> Array:
+    return np.linalg.solve(_invertible(normal), gradient[..., None])[..., 0]
+
+
+def batch_sizes(starts: int) -> Iterator[int]:
+    """Few starts first, as one of them usually converges, and then many for speed."""
+    tried = 0
+    while tried < starts:
+        size = min(int(np.clip(4 * tried, *STARTS_AT_ONCE)), starts - tried)
+        yield size
+        tried += size
+
+
+def _gram(matrices: Array) -> Array:
+    return matrices.mT @ matrices.copy()  # Without the copy, NumPy takes a slower routine.
+
+
 def _invertible(matrices: Array) -> Array:
-    """With a ridge at the level of rounding, for tables that have too few equations."""
-    ridge = 1e-15 * np.trace(matrices, axis1=1, axis2=2) + 1e-100
-    return matrices + ridge[:, None, None] * np.eye(matrices.shape[1])
+    """Adds a ridge at the level of rounding, for directions that no equation fixes."""
+    diagonals = np.einsum("bii->bi", matrices)
+    diagonals += 1e-15 * diagonals.sum(axis=1, keepdims=True) + 1e-100
+    return matrices
 
 
 def estimate_timing(
@@ -150,8 +173,7 @@ def estimate_timing(
     events, mics = table.shape
     lower, upper = timing_bounds(events, mics, max_distance)
     best, least, tried = (lower + upper) / 2, np.inf, 0
-    while tried < starts and least >= GLOBAL_COST:
-        batch = min(int(np.clip(tried, *STARTS_AT_ONCE)), starts - tried)
+    for batch in batch_sizes(starts):
         drawn = rng.uniform(lower, upper, (batch, len(lower)))
         for timing, cost in zip(*_descend(table, drawn, max_distance, iterations), strict=True):
             tried += 1
@@ -159,6 +181,8 @@ def estimate_timing(
                 best, least = timing, float(cost)
             if least < GLOBAL_COST:
                 break
+        if least < GLOBAL_COST:
+            break
     flight_times = _corrected(table, best[None])[0] / speed
     onsets, captures = np.r_[0, best[mics:]] / speed, best[:mics] / speed
     return Timing(onsets, captures, flight_times, least, tried, least < GLOBAL_COST)
