@@ -46,7 +46,8 @@ def distances(sources: Array, mics: Array) -> Array:
 
 
 def diameter(points: Array) -> float:
-    return float(distances(points, points).max())
+    """Rows with NaN are ignored."""
+    return float(np.nanmax(distances(points, points)))
 
 
 def directions(count: int) -> Array:

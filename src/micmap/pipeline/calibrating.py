@@ -16,9 +16,10 @@ from micmap.errors import InputError, require_choice, require_seed
 from micmap.findings import Finding
 from micmap.formats.results import plain
 from micmap.geometry import resolve_speed
+from micmap.pipeline.audio_options import AudioOptions, Events
 from micmap.pipeline.inputs import Input, Opened, Skip, is_path, open_input
 from micmap.pipeline.known import known_anchors, known_distances
-from micmap.pipeline.walking import MOTIONS, solve_walk
+from micmap.pipeline.walking import find_walk, solve_walk
 from micmap.records import (
     AnyPath,
     Arrivals,
@@ -33,7 +34,7 @@ from micmap.selfcal.solving import DRIFT_CHOICES
 from micmap.threads import one_blas_thread
 
 if TYPE_CHECKING:
-    from micmap.pipeline.listening import Events, Listening
+    from micmap.pipeline.listening import Listening
 
 # A wrong assumption spoils a result in ways that look like too little data.
 ASSUMPTIONS = {
@@ -83,8 +84,8 @@ def calibrate(
     speed = resolve_speed(speed_of_sound, temperature)
     require_choice("method", method, selfcal.METHODS)
     require_choice("drift", drift, DRIFT_CHOICES)
-    require_choice("motion", motion, MOTIONS)
     require_seed(seed)
+    audio = AudioOptions(events, picker, band, signal, motion)
     opened = open_input(source, marked=events is not None, skip=skip)
     settings: dict[str, Any] = {
         "method": method,
@@ -105,23 +106,15 @@ def calibrate(
     if opened.table is None:
         from micmap.pipeline.listening import Listening
 
-        listening = Listening(opened, events, picker, shared_clock, drift != "off", band, progress)
-        result = _from_audio(listening, signal, motion, options, files)
-    elif band is not None or signal is not None or motion == "moving":
-        raise InputError(f"{opened.label}: is an arrival table; band, signal and motion need audio")
+        settled, drifting = audio.settled(method != "auto"), drift != "off"
+        heard = Listening.to(opened, opened.recordings, settled, shared_clock, drifting, progress)
+        result = _from_audio(heard, options, files)
     else:
+        audio.refuse_for_table(opened)
         result = _solve(opened, options, files, opened.table)
 
-    settings |= files | {
-        "speed_of_sound": speed_of_sound,
-        "temperature": temperature,
-        "events": events,
-        "picker": picker if opened.recordings else None,
-        "skip": opened.skipped or None,
-        "band": band,
-        "signal": signal if is_path(signal) else None,
-        "motion": motion,
-    }
+    settings |= files | {"speed_of_sound": speed_of_sound, "temperature": temperature}
+    settings |= audio.settings(opened)
     result = opened.annotate(replace(result, devices=opened.devices, settings=plain(settings)))
     doubted = [ASSUMPTIONS[option] for option in ASSUMPTIONS if settings[option]]
     findings = opened.findings + result.findings
@@ -129,21 +122,15 @@ def calibrate(
 
 
 def _from_audio(
-    listening: Listening,
-    signal: AnyPath | Recording | None,
-    motion: str,
-    options: dict[str, Any],
-    files: Mapping[str, object],
+    listening: Listening, options: dict[str, Any], files: Mapping[str, object]
 ) -> Calibration:
     """A sound whose path cannot be followed may yet do as a series of still ones."""
-    opened, method = listening.opened, options["method"]
-    forced = method != "auto" and motion == "auto" and signal is None
+    opened, motion = listening.opened, listening.options.motion
     with _naming(files):
-        walks = listening.for_walks(signal, "still" if forced else motion)
-        if not (walk := walks.walk()):
+        if not (walk := find_walk(listening)):
             return _from_still_sounds(listening, partial(_solve, opened, options, files))
         own = {key: options[key] for key in options.keys() - {"progress"}}
-        result = solve_walk(walks, walk, **own)
+        result = solve_walk(listening, walk, **own)
     if result.verdict == "failed" and motion == "auto" and walk.played is None:
         before = list(opened.findings)
         with suppress(InputError):
@@ -162,7 +149,7 @@ def _from_still_sounds(listening: Listening, solve: Callable[..., Calibration]) 
     opened, measurement = listening.opened, listening.measurement
     solve = partial(solve, drifts_ppm=measurement.known_drifts_ppm)
     result = solve(listening.arrivals)
-    if listening.picker != "gcc-phat":
+    if listening.options.picker != "gcc-phat":
         result, measurement = second_pass(result, measurement, solve, listening.progress)
         outdated = listening.measurement.findings
         opened.findings = [f for f in opened.findings if f not in outdated] + measurement.findings

@@ -153,8 +153,8 @@ def _behind(course: _Course, paths: Array) -> Array:
     before, here, after = (course.at(course.times + step)[0] for step in (-COASTING, 0, COASTING))
     headings = (after - before) / (np.linalg.norm(after - before, axis=1, keepdims=True) + 0.1)
     cosines = np.einsum("ka,kma->km", headings, mics - here[:, None]) / paths
-    spare = problem.spare_mics - 1
-    return (BEHIND * np.clip(spare / 3, 0, 1) * np.minimum(cosines, 0) ** 2) ** 2
+    dispensable = np.clip((problem.mic_redundancy - 1) / 3, 0, 1)
+    return (BEHIND * dispensable * np.minimum(cosines, 0) ** 2) ** 2
 
 
 def _opposed(phases: Array, live: Array) -> Array:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -14,20 +14,20 @@ from micmap.audio.band import Band
 from micmap.audio.devices import Devices, assemble, survey_devices
 from micmap.audio.front_end import PICKERS, measure
 from micmap.audio.measurement import Measurement
+from micmap.audio.survey import Survey
 from micmap.clocks import Clock
 from micmap.errors import InputError, listing, require_choice
-from micmap.findings import texts
+from micmap.findings import Finding, texts
+from micmap.geometry import diameter
+from micmap.pipeline.audio_options import AudioOptions, Events
 from micmap.pipeline.inputs import AudioInput, Opened, Skip, is_path, open_audio
 from micmap.pipeline.marked_events import on_reference_clock, read_marked_events
-from micmap.pipeline.walking import MOTIONS, WalkListening, walk_arrivals
+from micmap.pipeline.walking import walk_arrivals
 from micmap.records import AnyPath, Array, Arrivals, Event, Progress, Recording, no_progress
 from micmap.threads import one_blas_thread
 
 if TYPE_CHECKING:
     from micmap.audio.moving.front_end import Walk
-
-Events = AnyPath | Sequence[Sequence[float | None]]
-"""A file, or rows of `(start, end)` or `(start, end, low, high)`."""
 
 
 @one_blas_thread()
@@ -48,9 +48,10 @@ def find_arrivals(
 
     A device that cannot be used keeps an empty column; `warn` is called with the cause.
     """
+    options = AudioOptions(events, picker, band, signal, motion).settled()
     opened = open_audio(audio, skip)
-    listening = Listening(opened, events, picker, shared_clock, True, band, progress)
-    arrivals = walk_arrivals(listening.for_walks(signal, motion)) or listening.arrivals
+    listening = Listening.to(opened, opened.recordings, options, shared_clock, True, progress)
+    arrivals = walk_arrivals(listening) or listening.arrivals
     listening.report()
     if warn is not None:
         for message in texts(opened.findings, "warning"):
@@ -58,89 +59,106 @@ def find_arrivals(
     return arrivals
 
 
+@dataclass(frozen=True, eq=False)
 class Listening:
-    """The front end as a calibration needs it. Only the survey is made at once, since a moving
-    source needs no more; the findings of each stage join those of `opened`."""
+    """Surveyed recordings, and each later stage of the front end once it is asked for.
 
-    def __init__(
-        self,
+    `exact_clocks` has one entry a survey, where they are shared or calibrated. `points` are the
+    microphones' positions in seconds of travel, where those are known. Unless `every_event` is
+    set, very many events are thinned out.
+    """
+
+    opened: Opened
+    options: AudioOptions
+    marked: list[Event] | None
+    surveys: list[Survey]
+    findings: list[Finding]
+    exact_clocks: Sequence[Clock | None] | None
+    may_drift: bool
+    progress: Progress
+    points: Array | None = None
+    every_event: bool = False
+
+    @classmethod
+    def to(
+        cls,
         opened: Opened,
-        events: Events | None,
-        picker: str,
+        recordings: Sequence[Recording],
+        options: AudioOptions,
         shared_clock: bool,
-        drifting: bool,
-        band: Sequence[float] | None,
+        may_drift: bool,
         progress: Progress,
-    ) -> None:
-        require_choice("picker", picker, PICKERS)
-        self.opened, self.events, self.picker, self.progress = opened, events, picker, progress
-        self.shared_clock, self.drifting = shared_clock, drifting and not shared_clock
-        self.marked = marked_events(opened, events)
-        self.surveys, self.findings = survey_devices(opened.recordings, progress, given_band(band))
+    ) -> Listening:
+        require_choice("picker", options.picker, PICKERS)
+        marked = marked_events(opened, options.events)
+        surveys, findings = survey_devices(recordings, progress, given_band(options.band))
+        clocks = [Clock() for _ in surveys] if shared_clock else None
+        return cls(opened, options, marked, surveys, findings, clocks, may_drift, progress)
 
-    def for_walks(self, signal: AnyPath | Recording | None, motion: str) -> WalkListening:
-        """Given events and a forced picker ask for still sources."""
-        require_choice("motion", motion, MOTIONS)
-        if motion == "auto" and signal is None and (self.marked or self.picker != "direct-path"):
-            motion = "still"
-        return WalkListening(
-            self.opened,
-            self.surveys,
-            signal,
-            motion,
-            lambda: self.clocks,
-            self._still_arrivals,
-            self.shared_clock,
-            self.drifting,
-            self.progress,
-        )
+    @property
+    def exact(self) -> bool:
+        return self.exact_clocks is not None
 
-    def _still_arrivals(self, walk: Walk | None) -> Arrivals:
-        """Nothing is reported, as a walk may yet speak for the devices."""
-        if walk is None:
-            return with_columns(self._unreviewed.arrivals, self.opened.mic_names)
-        beside = walk.passed_over(self.devices)
-        found = measure(beside, picker=self.picker, drifting=self.drifting, progress=self.progress)
-        return with_columns(found.arrivals, self.opened.mic_names)
+    @property
+    def drifting(self) -> bool:
+        return self.may_drift and not self.exact
 
-    def report(self) -> None:
-        """Pass on the survey's findings, if the later stages did not run to do so."""
-        for finding in self.findings:
-            if finding not in self.opened.findings:
-                self.opened.report(finding)
+    @property
+    def max_delay(self) -> float | None:
+        """No delay is longer than the array is wide, or than the recordings last."""
+        longest = max((each.recording.duration for each in self.surveys), default=0.0)
+        return None if self.points is None else min(diameter(self.points), longest)
 
     @cached_property
     def clocks(self) -> Sequence[Clock | None]:
-        if self.shared_clock or not self.surveys:
-            return [Clock() for _ in self.surveys]
-        return align(self.surveys, None, self.progress)
+        if self.exact_clocks is not None:
+            return self.exact_clocks
+        return align(self.surveys, self.max_delay, self.progress) if self.surveys else []
 
     @cached_property
     def devices(self) -> Devices:
-        return assemble(self.surveys, self.clocks, self.findings)
-
-    @cached_property
-    def _unreviewed(self) -> Measurement:
-        return measure(
-            self.devices,
-            events=on_reference_clock(self.opened, self.marked, self.devices.clocks_by_name),
-            picker=self.picker,
-            drifting=self.drifting,
-            progress=self.progress,
-        )
+        return assemble(self.surveys, self.clocks, self.findings, self.max_delay)
 
     @cached_property
     def measurement(self) -> Measurement:
-        review(self._unreviewed, self.opened, self.events)
+        """Of still sounds; its findings join those of `opened`."""
+        review(self._unreviewed, self.opened, self.options.events)
         return self._unreviewed
 
     @property
     def arrivals(self) -> Arrivals:
         return with_columns(self.measurement.arrivals, self.opened.mic_names)
 
+    def still_sounds(self, beside: Walk | None = None) -> Arrivals | None:
+        """All, or those beside a walk; None if there are none. Nothing is reported."""
+        if beside is not None and not beside.has_still_sounds:
+            return None
+        try:
+            found = self._measure(beside.passed_over(self.devices)) if beside else self._unreviewed
+        except InputError:
+            return None
+        return with_columns(found.arrivals, self.opened.mic_names)
 
-def one_clock(opened: Opened) -> dict[str, Clock]:
-    return {each.name: Clock() for each in opened.recordings}
+    def report(self) -> None:
+        """Pass on the survey's findings, if the later stages did not run to do so."""
+        self.opened.findings += [each for each in self.findings if each not in self.opened.findings]
+
+    @cached_property
+    def _unreviewed(self) -> Measurement:
+        return self._measure(self.devices)
+
+    def _measure(self, devices: Devices) -> Measurement:
+        columns = [self.opened.mic_names.index(name) for name in devices.mic_names]
+        return measure(
+            devices,
+            events=on_reference_clock(self.opened, self.marked, devices.clocks_by_name),
+            picker=self.options.picker,
+            max_delay=self.max_delay,
+            positions=self.points[columns] if self.exact and self.points is not None else None,
+            every_event=self.every_event,
+            drifting=self.drifting,
+            progress=self.progress,
+        )
 
 
 def given_band(band: Sequence[float] | None) -> Band | None:

@@ -13,17 +13,18 @@ from numpy.typing import ArrayLike
 from micmap import sources
 from micmap.errors import InputError, require_choice, require_seed
 from micmap.formats.results import plain
-from micmap.geometry import LENGTH_UNITS, distances, resolve_speed
-from micmap.pipeline.inputs import Input, Skip, is_path, open_input
+from micmap.geometry import LENGTH_UNITS, diameter, resolve_speed
+from micmap.pipeline.audio_options import AudioOptions, Events
+from micmap.pipeline.inputs import Input, Opened, Skip, is_path, open_input
 from micmap.pipeline.reference_clock import Timed, Timing
 from micmap.pipeline.station_checks import Sample, station_findings
-from micmap.pipeline.stations import Mics, open_stations
-from micmap.pipeline.walking import MOTIONS
+from micmap.pipeline.stations import Mics, Stations, open_stations
+from micmap.pipeline.walking import find_walk
 from micmap.records import AnyPath, Locations, Progress, Recording, device_of, no_progress
 from micmap.threads import one_blas_thread
 
 if TYPE_CHECKING:
-    from micmap.pipeline.listening import Events
+    from micmap.pipeline.listening import Listening
 
 Attempt = tuple[Locations, Sample | None]  # A path has no sample of events.
 
@@ -66,8 +67,8 @@ def locate(
     """
     require_choice("method", method, sources.METHODS)
     require_choice("drift", drift, ("auto", "on", "off"))
-    require_choice("motion", motion, MOTIONS)
     require_seed(seed)
+    audio = AudioOptions(events, picker, band, signal, motion)
     opened = open_input(source, marked=events is not None, check_unit=False, skip=skip)
     stations = open_stations(opened, mics)
     if stations.calibration and speed_of_sound is None and temperature is None:
@@ -90,35 +91,17 @@ def locate(
     )
     one_clock, listening = shared_clock or not stations.named, None
     if opened.recordings:
-        from micmap.pipeline.array_listening import ArrayListening
-
-        has_position = np.isfinite(stations.coordinates[:, 0])
-        placed = {device_of(name) for name in np.compress(has_position, stations.names)}
-        recordings = [each for each in opened.recordings if each.name in placed]
-        one_clock, drifting = shared_clock or len(recordings) == 1, drift != "off"
-        listening = ArrayListening(
-            opened,
-            recordings,
-            stations.calibration,
-            events,
-            picker,
-            one_clock,
-            drifting,
-            band,
-            progress,
-        )
-    elif band is not None or signal is not None or motion == "moving":
-        raise InputError(f"{opened.label}: is an arrival table; band, signal and motion need audio")
-    # Each of these options is for still sounds, so it settles what `auto` would have to find out.
-    usual = (picker, method, pairs) == ("direct-path", "toa", "star")
-    for_still_sounds = not usual or events is not None or start is not None
-    may_move = motion != "auto" or signal is not None or not for_still_sounds
+        settled = audio.settled((method, pairs) != ("toa", "star") or start is not None)
+        one_clock = shared_clock or len(_placed_recordings(opened, stations)) == 1
+        listening = _listening(opened, stations, speed, settled, one_clock, drift, progress)
+    else:
+        audio.refuse_for_table(opened)
 
     def attempt(timing: Timing) -> Attempt:
-        if listening and may_move:
-            path = listening.walk(timing.stations, speed, signal, motion, side, seed)
-            if path is not None:
-                return path, None
+        if timing.listening and (walk := find_walk(timing.listening, least_events=0)):
+            from micmap.pipeline.path_locating import locate_walk
+
+            return locate_walk(timing.listening, walk, timing.stations, speed, side, seed), None
         return _located(timing.arrivals(), solve)
 
     timing = Timing(opened, stations, speed, one_clock, drift, seed, progress, listening)
@@ -135,12 +118,7 @@ def locate(
         "iterations": iterations,
         "shared_clock": shared_clock,
         "drift": drift,
-        "events": events,
-        "picker": picker if opened.recordings else None,
-        "band": band,
-        "signal": signal if is_path(signal) else None,
-        "motion": motion,
-        "skip": opened.skipped or None,
+        **audio.settings(opened),
         "seed": seed,
     }
     # Named positions have had their gaps reported already.
@@ -150,14 +128,39 @@ def locate(
     return opened.annotate(replace(found, settings=plain(settings)))
 
 
+def _placed_recordings(opened: Opened, stations: Stations) -> list[Recording]:
+    """Those that have a microphone with a position."""
+    names = np.compress(np.isfinite(stations.coordinates[:, 0]), stations.names)
+    return [each for each in opened.recordings if each.name in set(map(device_of, names))]
+
+
+def _listening(
+    opened: Opened,
+    stations: Stations,
+    speed: float,
+    audio: AudioOptions,
+    one_clock: bool,
+    drift: str,
+    progress: Progress,
+) -> Listening:
+    from micmap.pipeline.calibrated_clocks import with_calibrated_clocks
+    from micmap.pipeline.listening import Listening
+
+    recordings = _placed_recordings(opened, stations)
+    listening = Listening.to(opened, recordings, audio, one_clock, drift != "off", progress)
+    listening = replace(listening, points=stations.coordinates / speed, every_event=True)
+    if stations.calibration and not one_clock:
+        return with_calibrated_clocks(listening, stations.calibration)
+    return listening
+
+
 def _in_the_right_unit(timing: Timing, attempt: Callable[[Timing], Attempt]) -> Attempt:
     """Locate in metres, unless the delays show that the positions are in another unit."""
     opened, stations, listening = timing.opened, timing.stations, timing.listening
     if stations.calibration:
         return attempt(timing)
     findings, paths, find_unit = len(opened.findings), len(opened.paths), cache(timing.unit)
-    width = np.nanmax(distances(stations.coordinates, stations.coordinates))
-    unit = find_unit() if listening and width > WIDE else None
+    unit = find_unit() if listening and diameter(stations.coordinates) > WIDE else None
     if unit is None:
         try:
             found, sample = attempt(timing)
@@ -174,8 +177,7 @@ def _in_the_right_unit(timing: Timing, attempt: Callable[[Timing], Attempt]) -> 
     del opened.findings[findings:], opened.paths[paths:]
     text = f"the delays show that the positions are in {unit}; all results are in metres"
     opened.warn("positions-unit", "", text)
-    in_metres = stations._replace(coordinates=stations.coordinates * LENGTH_UNITS[unit])
-    return attempt(replace(timing, stations=in_metres))
+    return attempt(timing.scaled(LENGTH_UNITS[unit]))
 
 
 def _located(timed: Timed, solve: Callable[..., Locations]) -> Attempt:

@@ -10,30 +10,28 @@ import numpy as np
 
 from micmap.errors import InputError
 from micmap.findings import Finding, texts
-from micmap.geometry import distances, principal_axes
+from micmap.geometry import principal_axes
 from micmap.pipeline.stations import Stations
-from micmap.pipeline.walking import WalkListening, require_microphones, solve_walk
+from micmap.pipeline.walking import require_microphones, solve_walk
 from micmap.records import Array, Locations, Positions
 from micmap.selfcal.constraints import span
 
 if TYPE_CHECKING:
     from micmap.audio.moving.front_end import Walk
+    from micmap.pipeline.listening import Listening
 
 
 def locate_walk(
-    listening: WalkListening,
+    listening: Listening,
+    walk: Walk,
     stations: Stations,
     speed: float,
     side: str | Sequence[float] | None,
     seed: int,
-) -> Locations | None:
-    """The path of a sound that moves, or None if the recordings hold none."""
+) -> Locations:
     axes = stations.coordinates.shape[1]
     mics = np.pad(stations.coordinates, ((0, 0), (0, 3 - axes)))
     placed = np.isfinite(mics).all(axis=1)
-    walk = listening.walk(distances(mics[placed], mics[placed]).max() / speed, least_events=0)
-    if walk is None:
-        return None
     flat = span(mics[placed]) < 3
     if listening.exact:
         found = _with_known_clocks(listening, walk, stations, mics, speed, flat, seed)
@@ -47,11 +45,12 @@ def locate_walk(
         covariances=found.covariances[:, :axes, :axes],
         mic_positions=stations.coordinates,
     )
+    listening.report()
     return found.with_findings([*found.findings, *_lost(found)])
 
 
 def _with_known_clocks(
-    listening: WalkListening,
+    listening: Listening,
     walk: Walk,
     stations: Stations,
     mics: Array,
@@ -64,9 +63,7 @@ def _with_known_clocks(
 
     opened = listening.opened
     require_microphones(opened, walk, 4)
-    first = next(k for k, clock in enumerate(listening.aligned()) if clock)
-    exact, heard = listening.aligned()[first], walk.heard
-    assert exact is not None
+    exact, heard = next(filter(None, listening.clocks)), walk.heard
     start = float(exact.reference_time(heard.clocks[0].reading(0.0)))
     walk = walk.with_columns(opened.mic_names)
     problem = pose(walk, listening.still_sounds(walk), speed, shared_clock=True)
@@ -83,7 +80,7 @@ def _with_known_clocks(
 
 
 def _with_fitted_clocks(
-    listening: WalkListening, walk: Walk, mics: Array, speed: float, flat: bool, seed: int
+    listening: Listening, walk: Walk, mics: Array, speed: float, flat: bool, seed: int
 ) -> Locations:
     """Self-calibration, with every microphone as an anchor."""
     opened = listening.opened

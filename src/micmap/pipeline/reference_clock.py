@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -21,7 +20,7 @@ from micmap.sources import locate_sources
 from micmap.sources.noise import sample_of
 
 if TYPE_CHECKING:
-    from micmap.pipeline.array_listening import ArrayListening
+    from micmap.pipeline.listening import Listening
 
 SIGNIFICANT = 5.0  # Standard deviations by which a table's clocks must differ to count as several.
 WORSE = 10.0  # Times the calibration's noise at which a misfit casts doubt on its clocks.
@@ -64,13 +63,18 @@ class Timing:
     drift: str
     seed: int
     progress: Progress
-    listening: ArrayListening | None  # None for a table.
+    listening: Listening | None  # None for a table.
+
+    def scaled(self, size: float) -> Timing:
+        """With the positions taken to be in a unit of so many metres."""
+        stations = self.stations._replace(coordinates=size * self.stations.coordinates)
+        points = stations.coordinates / self.speed
+        listening = self.listening and replace(self.listening, points=points)
+        return replace(self, stations=stations, listening=listening)
 
     def arrivals(self) -> Timed:
-        table, known = self.opened.table, True
-        if self.listening:
-            table = self.listening.arrivals(self.stations.coordinates / self.speed)
-            known = self.listening.known_clocks is not None
+        table = self.listening.arrivals if self.listening else self.opened.table
+        known = not self.listening or self.listening.exact
         assert table is not None
         if self.shared_clock:
             return self._as_given(table)
@@ -92,17 +96,25 @@ class Timing:
 
     def unit(self) -> str | None:
         """The positions' unit, if the delays show another than metres."""
-        points, listening = self.stations.coordinates, self.listening
-        with suppress(InputError):  # Nothing was heard, which the caller has to report.
-            for table in (
-                listening.trial_tables(points / self.speed) if listening else [self.opened.table]
-            ):
-                if table and (
-                    unit := unit_that_fits(table.times, points, self.speed)
-                    or self._fitted_unit(table)
-                ):
-                    return unit
+        for table in filter(None, self._trial_tables()):
+            unit = unit_that_fits(table.times, self.stations.coordinates, self.speed)
+            if unit := unit or self._fitted_unit(table):
+                return unit
         return None
+
+    def _trial_tables(self) -> Iterator[Arrivals | None]:
+        """Arrivals to tell the unit from, since a wrong one misleads the front end.
+
+        On one clock each unit is tried, the smallest first. Several clocks are aligned without
+        the positions, as for a calibration.
+        """
+        if not self.listening:
+            yield self.opened.table
+            return
+        points = self.stations.coordinates / self.speed
+        tries = [size * points for size in sorted(LENGTH_UNITS.values())]
+        for each in tries if self.shared_clock else [None]:
+            yield replace(self.listening, points=each, every_event=False).still_sounds()
 
     def _fitted_unit(self, table: Arrivals) -> str | None:
         """With several clocks, only self-calibration gives the array's true size."""

@@ -23,7 +23,7 @@ from micmap.formats.audio import audio_files, write_multichannel
 from micmap.formats.audio.writing import WAV_SUFFIXES, is_headerless
 from micmap.formats.names import AUDIO_SUFFIXES
 from micmap.formats.results import result_file
-from micmap.pipeline.array_listening import are_calibrated, calibrated_clocks_apply
+from micmap.pipeline.calibrated_clocks import are_calibrated, calibrated_clocks_apply
 from micmap.pipeline.calibrating import calibrate
 from micmap.pipeline.inputs import AudioInput, Opened, Skip, is_path, open_audio
 from micmap.pipeline.relative_clocks import SAME_DELAY, relative_clocks

@@ -1,106 +1,78 @@
-"""Calibrating from a sound that moves: the played signal, or any other."""
+"""Finding a sound that moves, the played signal or any other, and calibrating from it."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from micmap.clocks import Clock
 from micmap.errors import InputError, listing
 from micmap.geometry import DEFAULT_SPEED_OF_SOUND
 from micmap.pipeline.inputs import Opened, is_path
-from micmap.records import AnyPath, Arrivals, Calibration, Progress, Recording
+from micmap.records import AnyPath, Arrivals, Calibration, Recording
 
 if TYPE_CHECKING:
     from micmap.audio.moving.front_end import Walk
-    from micmap.audio.survey import Survey
-
-MOTIONS = ("auto", "still", "moving")
+    from micmap.pipeline.listening import Listening
 
 
-@dataclass(frozen=True)
-class WalkListening:
-    """Looking for a walk, as `calibrate`, `locate` and `arrivals` all do.
+def find_walk(listening: Listening, least_events: int = 5) -> Walk | None:
+    """None if the recordings hold none.
 
-    `aligned` gives the devices' clocks by their onsets, or the true ones if they are `exact`.
-    `still_arrivals` runs the front end for the still sounds beside a walk. Either is called only
-    if needed.
+    A steady sound is refused unless there are `least_events` still sounds beside it.
     """
-
-    opened: Opened
-    surveys: Sequence[Survey]
-    signal: AnyPath | Recording | None
-    motion: str
-    aligned: Callable[[], Sequence[Clock | None]]
-    still_arrivals: Callable[[Walk | None], Arrivals]
-    exact: bool
-    drifting: bool
-    progress: Progress
-
-    def walk(self, max_delay: float = 0.0, least_events: int = 5) -> Walk | None:
-        """None if the recordings hold none. `max_delay` widens the search for a large array.
-
-        A steady sound is refused unless there are `least_events` still sounds beside it.
-        """
-        if self.signal is not None and self.motion == "still":
-            raise InputError(
-                "is for a sound that moves; leave out --motion still", argument="signal"
-            )
-        if self.motion == "still" or not self.surveys:
-            return None
-        from micmap.audio.moving import front_end
-
-        found = self._played() or front_end.hear_motion(
-            self.surveys,
-            self.aligned(),
-            exact=self.exact or len(self.surveys) == 1,
-            sure=self.motion == "moving",
-            drifting=self.drifting,
-            max_delay=max_delay,
-            progress=self.progress,
-        )
-        if isinstance(found, front_end.Walk):
-            return found
-        if self.motion == "moving":
-            cause = "found no lasting sound that four or more microphones heard"
-            raise InputError(f"{self.opened.label}: {cause}; leave out --motion moving")
-        table = self.still_sounds() if found.steady and least_events else None
-        if found.steady and (len(table.times) if table else 0) < least_events:
-            raise InputError(
-                f"{self.opened.label}: the only sound that the devices share is steady and never "
-                "moves, as from a fan, which tells nothing of the layout; carry it around, or "
-                "play the sound from `micmap signal`"
-            )
+    motion, label = listening.options.motion, listening.opened.label
+    if listening.options.signal is not None and motion == "still":
+        raise InputError("is for a sound that moves; leave out --motion still", argument="signal")
+    if motion == "still" or not listening.surveys:
         return None
+    from micmap.audio.moving import front_end
 
-    def still_sounds(self, walk: Walk | None = None) -> Arrivals | None:
-        """Those beside a walk, or all; None if there are none."""
-        try:
-            return self.still_arrivals(walk) if walk is None or walk.has_still_sounds else None
-        except InputError:
-            return None
+    found = _played(listening) or front_end.hear_motion(
+        listening.surveys,
+        listening.clocks,
+        exact=listening.exact or len(listening.surveys) == 1,
+        sure=motion == "moving",
+        drifting=listening.drifting,
+        max_delay=listening.max_delay or 0.0,
+        progress=listening.progress,
+    )
+    if isinstance(found, front_end.Walk):
+        return found
+    if motion == "moving":
+        cause = "found no lasting sound that four or more microphones heard"
+        raise InputError(f"{label}: {cause}; leave out --motion moving")
+    table = listening.still_sounds() if found.steady and least_events else None
+    if found.steady and (len(table.times) if table else 0) < least_events:
+        raise InputError(
+            f"{label}: the only sound that the devices share is steady and never moves, as from a "
+            "fan, which tells nothing of the layout; carry it around, or play the sound from "
+            "`micmap signal`"
+        )
+    return None
 
-    def _played(self) -> Walk | None:
-        from micmap.audio.moving import front_end, playback
 
-        given = None if self.signal is None else _open_signal(self.opened, self.signal)
-        if (played := given or playback.own_signal_in(self.surveys)) is None:
-            return None
-        exact = self.aligned() if self.exact else None
-        walk = front_end.hear_signal(self.surveys, played, exact, self.drifting, self.progress)
-        if given and not walk:
-            raise InputError(
-                f"{given.path or given.name}: no device in {self.opened.label} heard this sound; "
-                "is it the file that was played?"
-            )
-        return walk
+def _played(listening: Listening) -> Walk | None:
+    from micmap.audio.moving import front_end, playback
+
+    opened, surveys, signal = listening.opened, listening.surveys, listening.options.signal
+    given = None if signal is None else _open_signal(opened, signal)
+    if (played := given or playback.own_signal_in(surveys)) is None:
+        return None
+    walk = front_end.hear_signal(
+        surveys, played, listening.exact_clocks, listening.drifting, listening.progress
+    )
+    if given and not walk:
+        raise InputError(
+            f"{given.path or given.name}: no device in {opened.label} heard this sound; "
+            "is it the file that was played?"
+        )
+    return walk
 
 
 def solve_walk(
-    listening: WalkListening,
+    listening: Listening,
     walk: Walk,
     *,
     speed_of_sound: float,
@@ -142,9 +114,9 @@ def solve_walk(
     return replace(result, inverted_mics=follower.inverted).with_findings(walk.findings + findings)
 
 
-def walk_arrivals(listening: WalkListening) -> Arrivals | None:
+def walk_arrivals(listening: Listening) -> Arrivals | None:
     """A row for each point of a walk that several microphones heard; None if there is no walk."""
-    if (walk := listening.walk(least_events=1)) is None:
+    if (walk := find_walk(listening, least_events=1)) is None:
         return None
     from micmap.pipeline.following import pose
     from micmap.selfcal.path.results import arrivals_of

@@ -5,7 +5,7 @@
 of flight Crocco's method), `low_rank_chain` (both, unrefined) and the Ono-style `ono`.
 """
 
-from micmap.selfcal.covariance import Bound, cramer_rao_bound
+from micmap.selfcal.bound import Bound, cramer_rao_bound
 from micmap.selfcal.papers.ono import ono
 from micmap.selfcal.papers.wang_geometry import Layout, low_rank_chain, recover_geometry
 from micmap.selfcal.papers.wang_timing import Timing, estimate_timing, pseudo_toa

@@ -159,10 +159,10 @@ def usable(problem: Problem) -> Array:
         heard = kept
 
 
-def events_for(problem: Problem, spare: int) -> int:
+def events_for(problem: Problem, redundancy: int) -> int:
     """How many events, each heard by every microphone, leave that much redundancy."""
     each = int(problem.live_mics.sum()) - SOURCE_UNKNOWNS
-    least = math.ceil((problem.shared_unknowns + spare) / each)
+    least = math.ceil((problem.shared_unknowns + redundancy) / each)
     return max(least, int(problem.mic_unknowns[problem.live_mics].max()) + 1)
 
 

@@ -105,13 +105,13 @@ def evidence(fit: Fit) -> float:
 
 
 def _scarcity(fit: Fit) -> Iterator[Finding]:
-    spare = fit.redundancy
-    if spare >= AMPLE_REDUNDANCY or (
-        spare >= AMPLE_REDUNDANCY / 2 and evidence(fit) > 2 * STRONG_EVIDENCE
+    redundancy = fit.redundancy
+    if redundancy >= AMPLE_REDUNDANCY or (
+        redundancy >= AMPLE_REDUNDANCY / 2 and evidence(fit) > 2 * STRONG_EVIDENCE
     ):
         return
     count, events = int(fit.kept.live_mics.sum()), int(fit.kept.live_events.sum())
-    more = max(math.ceil((3 * AMPLE_REDUNDANCY - spare) / (count - SOURCE_UNKNOWNS)), 4)
+    more = max(math.ceil((3 * AMPLE_REDUNDANCY - redundancy) / (count - SOURCE_UNKNOWNS)), 4)
     if fit.kept.redundancy >= AMPLE_REDUNDANCY and fit.spot_count < 0.75 * events:
         yield weak(
             "few-spots",
@@ -122,8 +122,8 @@ def _scarcity(fit: Fit) -> Iterator[Finding]:
     else:
         yield weak(
             "low-redundancy",
-            f"There are only {max(spare, 0)} more arrivals than unknowns: a wrong geometry could "
-            f"fit as well, and errors cannot show. Add about {more} claps "
+            f"There are only {max(redundancy, 0)} more arrivals than unknowns: a wrong geometry "
+            f"could fit as well, and errors cannot show. Add about {more} claps "
             f"{ALL_OVER}{', or more microphones' * (count < 8)}.",
         )
 

@@ -14,7 +14,7 @@ from micmap.audio.parallel import parallel_map
 from micmap.records import Array, Progress, no_progress
 
 # 54 ms is 18 m of path either way; a brisk walk with a swinging arm reaches 1.9 m/s.
-FROM_SIGNAL = Search(reach=864, speed=1.9)
+FROM_SIGNAL = Search(max_lag=864, speed=1.9)
 CLEAR = 8.0  # The clarity at which noise moves a peak as much as everything else does.
 SHADOW = 2.0  # Times weaker than usual; a sound this weak has come a millimetre or two round.
 POINTS_AT_ONCE = 64  # Bounds the memory, however long the walk.

@@ -25,24 +25,24 @@ AT_ONCE = 8  # Points whose maps fit the processor's cache.
 
 
 class Search(NamedTuple):
-    """Delays within `reach` samples, of paths that grow or shrink by up to `speed` m/s."""
+    """Delays within `max_lag` samples, of paths that grow or shrink by up to `speed` m/s."""
 
-    reach: int
+    max_lag: int
     speed: float
 
-    def reaching(self, seconds: float) -> Search:
+    def widened_to(self, seconds: float) -> Search:
         """The search, widened to at least that delay and to a fast transform."""
         size = 8 * fft.next_fast_len(int(BLOCK + 2 * seconds * RATE) // 8 + 1, real=True)
-        return self._replace(reach=max(self.reach, (size - BLOCK) // 2))
+        return self._replace(max_lag=max(self.max_lag, (size - BLOCK) // 2))
 
     @property
     def size(self) -> int:
-        return BLOCK + 2 * self.reach
+        return BLOCK + 2 * self.max_lag
 
     @property
     def delays(self) -> Array:
         """Of a map's columns, in seconds: three for every four samples resolve the envelope."""
-        return (np.arange(3 * self.reach // 2) * 4 / 3 - self.reach) / RATE
+        return (np.arange(3 * self.max_lag // 2) * 4 / 3 - self.max_lag) / RATE
 
     @property
     def rates(self) -> Array:
@@ -61,9 +61,9 @@ class Maps(NamedTuple):
 def block_spectra(signal: Array, points: Array, search: Search, widened: bool) -> Array:
     """`(bins, blocks, points)`. Point k is centred on `(k + 0.5) * STEP`.
 
-    Of a pair of signals, the one whose delay is sought is `widened` by the reach on both sides.
+    Of a pair of signals, the one whose delay is sought is `widened` by `max_lag` on both sides.
     """
-    margin = search.reach * widened
+    margin = search.max_lag * widened
     first, last = (
         points.min() * BLOCK * BLOCKS - margin,
         (points.max() + 1) * BLOCK * BLOCKS + margin,

@@ -139,7 +139,7 @@ def hear_motion(
     sound moves, a few excerpts decide whether to go on, and only their surroundings are heard.
     """
     recordings = [each.best_for(SURVEY_RATE) for each in surveys]
-    search = BETWEEN_MICS.reaching(min(max_delay, LONGEST_DELAY))
+    search = BETWEEN_MICS.widened_to(min(max_delay, LONGEST_DELAY))
     by_onsets = exact or clocks.count(None) < len(clocks) / 2
     if not by_onsets:
         clocks = align(recordings, drifting)

@@ -23,7 +23,7 @@ from micmap.records import Array, Progress, device_of, no_progress
 
 # 38 ms is 13 m between two microphones; further ones share too little direct sound anyway. Walking
 # from one to the other changes their delay at twice the walker's speed, but seldom for long.
-BETWEEN_MICS = Search(reach=608, speed=2.2)
+BETWEEN_MICS = Search(max_lag=608, speed=2.2)
 VOTERS = 10  # Microphones that are paired with all others, which keeps the cost linear.
 CHANCE = 3.3  # The mean of a map that holds only noise, at its best rate.
 ELECTED = 19.0  # Votes; noise gives a microphone this many at one point in six.

@@ -122,12 +122,12 @@ def shared_span(recording: Array, pattern: Array, lag: int) -> tuple[int, int]:
 def clock_at(recording: Array, pattern: Array, lag: int, drifting: bool) -> Clock:
     """The recording's clock against the pattern's; over several minutes, with its drift."""
     size, times, lags = round(PIECE / FRAME), [], []
-    reach = round(MAX_DRIFT_PPM * PPM * pattern.shape[1]) + 8
+    max_lag = round(MAX_DRIFT_PPM * PPM * pattern.shape[1]) + 8
     long = drifting and min(recording.shape[1], pattern.shape[1]) > 3 * size
     for first in range(0, pattern.shape[1] * long, size):
         piece = pattern[:, first : first + size]
         found = match(shifted(recording, first + lag - size // 4, size + size // 2), piece)
-        if found.significance > SIGNIFICANT and abs(found.lag - size // 4) < reach:
+        if found.significance > SIGNIFICANT and abs(found.lag - size // 4) < max_lag:
             times.append(FRAME * (first + piece.shape[1] / 2))
             lags.append(FRAME * (lag + found.lag - size // 4))
     if len(times) < 3:

@@ -1,8 +1,8 @@
 """Wang et al.'s Algorithm 2: geometry from times of flight, by factoring their squares.
 
-Section VI of the paper that `timing` cites. Given the true timing, it is their Crocco baseline
-(M. Crocco, A. Del Bue and V. Murino, IEEE Transactions on Signal Processing, 2012). The steps have a
-tiny ridge, because a turn about the first source's axis changes nothing.
+Section VI of the paper that `wang_timing` cites. Given the true timing, it is their Crocco baseline
+(M. Crocco, A. Del Bue and V. Murino, IEEE Transactions on Signal Processing, 2012). The steps have
+a tiny ridge, because a turn about the first source's axis changes nothing.
 """
 
 from __future__ import annotations

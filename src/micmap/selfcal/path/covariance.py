@@ -17,7 +17,8 @@ from micmap.clocks import device_numbers
 from micmap.estimation.linalg import inverse_root
 from micmap.geometry import principal_axes, procrustes
 from micmap.records import Array
-from micmap.selfcal.covariance import LEAST_INFORMATION, Bound, rigid_moves
+from micmap.selfcal.bound import Bound
+from micmap.selfcal.covariance import LEAST_INFORMATION, rigid_moves, rigid_part
 from micmap.selfcal.path.bundle import Fit
 from micmap.selfcal.path.model import Problem, State
 
@@ -54,10 +55,8 @@ class Uncertainty:
 
     @cached_property
     def _alignment(self) -> Array:
-        live = self.fit.problem.live_mics
-        moves = rigid_moves(self.fit.state.mics[live], self.fit.problem.planar)
-        columns = self.unaligned[live].reshape(3 * live.sum(), -1)
-        return np.linalg.pinv(moves.reshape(len(columns), -1), rcond=1e-9) @ columns
+        problem, live = self.fit.problem, self.fit.problem.live_mics
+        return rigid_part(self.fit.state.mics[live], self.unaligned[live], problem.planar)
 
     def _aligned(self, points: Array, factor: Array) -> Array:
         return factor - rigid_moves(points, self.fit.problem.planar) @ self._alignment
@@ -101,7 +100,7 @@ def _jackknife(fit: Fit) -> Array:
 def _without_each_mic(fit: Fit) -> list[Array]:
     """How the others move when one is left out. Among few, one that hears an echo bends all."""
     problem, state, live = fit.problem, fit.state, fit.problem.live_mics
-    if problem.spare_mics < 2 or problem.is_overdetermined:
+    if problem.mic_redundancy < 2 or problem.is_overdetermined:
         return []
     moves = []
     for mic in np.flatnonzero(live):
@@ -122,10 +121,13 @@ def _refitted(fit: Fit, part: Problem, start: State, mics: Array) -> State:
 
 def diagonal_blocks(root: Array, width: int) -> Array:
     """Of a banded matrix's inverse, from its lower Cholesky factor (Takahashi's recursion)."""
-    reach, size = len(root) - 1, root.shape[1]
-    window, blocks = np.zeros((reach + 1, reach + 1)), np.empty((size // width, width, width))
+    bandwidth, size = len(root) - 1, root.shape[1]
+    window, blocks = (
+        np.zeros((bandwidth + 1, bandwidth + 1)),
+        np.empty((size // width, width, width)),
+    )
     for row in range(size - 1, -1, -1):
-        below = root[1:, row] / root[0, row] * (row + np.arange(1, reach + 1) < size)
+        below = root[1:, row] / root[0, row] * (row + np.arange(1, bandwidth + 1) < size)
         window[1:, 1:] = window[:-1, :-1].copy()
         window[0, 1:] = window[1:, 0] = -below @ window[1:, 1:]
         window[0, 0] = root[0, row] ** -2 - below @ window[0, 1:]

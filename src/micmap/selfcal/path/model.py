@@ -87,14 +87,14 @@ class Problem:
         return 4 - self.timed
 
     @property
-    def spare_mics(self) -> int:
+    def mic_redundancy(self) -> int:
         """How many more microphones there are than a point of the walk needs."""
         return int(self.live_mics.sum() - self.point_unknowns.min())
 
     @property
     def is_overdetermined(self) -> bool:
-        """Whether so many are spare that a point has no other branch, and absorbs no echo."""
-        return self.spare_mics >= 5
+        """Whether so many are redundant that a point has no other branch, and absorbs no echo."""
+        return self.mic_redundancy >= 5
 
     @cached_property
     def linked(self) -> Array:

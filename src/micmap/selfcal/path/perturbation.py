@@ -26,7 +26,7 @@ def perturbed(fit: Fit, rng: np.random.Generator) -> Fit | None:
     for _ in range(3):
         before = best
         trials = [(np.arange(len(everyone)) != mic, parts >= 0) for mic in _suspects(best)]
-        trials *= int(problem.spare_mics > 1)
+        trials *= int(problem.mic_redundancy > 1)
         if not problem.is_overdetermined:
             trials += [(everyone, parts != part) for part in range(STRETCHES)]
         for mics, kept in trials:

@@ -57,8 +57,8 @@ def best_sides(fit: Fit) -> tuple[Fit, Array]:
     changes = fit.problem.residuals(mirrored(fit, live)) - fit.problem.residuals(fit.state)
     changes -= masked_median(changes, fit.used, axis=0)
     plainness = masked_median(np.abs(changes), fit.used, axis=0)
-    spare = fit.problem.spare_mics > 2  # Else the path may make up for it.
-    doubted = np.flatnonzero(apart & ~(spare & (plainness > DECISIVE * fit.noise)))
+    redundant = fit.problem.mic_redundancy > 2  # Else the path may make up for it.
+    doubted = np.flatnonzero(apart & ~(redundant & (plainness > DECISIVE * fit.noise)))
     open_sides, rows = np.zeros_like(live), thinned(fit.problem)
     for mic in doubted[np.argsort(plainness[doubted])[:MOST_MICS]]:
         single = np.arange(len(live)) == mic

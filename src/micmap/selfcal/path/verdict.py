@@ -27,8 +27,8 @@ HOW_TO_WALK = (
 
 def shortage(problem: Problem) -> Iterator[Finding]:
     """Whether too few microphones heard the same moments for any search."""
-    spare = np.count_nonzero(problem.weights, axis=1) > problem.point_unknowns
-    if spare.sum() * problem.step < LEAST_SECONDS / 4:
+    redundant = np.count_nonzero(problem.weights, axis=1) > problem.point_unknowns
+    if redundant.sum() * problem.step < LEAST_SECONDS / 4:
         text = (
             f"Too few microphones followed the sound at the same time: {5 - problem.known_emission}"
             " must. Play the sound from `micmap signal` loudly, and hold it away from your body."
@@ -56,8 +56,8 @@ def standing() -> Finding:
 def followed_seconds(fit: Fit) -> float:
     """For how long more microphones agree than a point has unknowns."""
     problem = fit.problem
-    spare = (fit.used.sum(axis=1) > problem.point_unknowns) & (problem.walks >= 0)
-    return float(spare.sum() * problem.step)
+    redundant = (fit.used.sum(axis=1) > problem.point_unknowns) & (problem.walks >= 0)
+    return float(redundant.sum() * problem.step)
 
 
 def is_loose(fit: Fit) -> bool:
