@@ -6,6 +6,8 @@ from rendered import error_mm, rendered, with_device
 
 import micmap
 from micmap import InputError, Recording
+from micmap.audio.band import find_band
+from micmap.audio.delays.first_break import first_breaks
 
 DELAYS = np.random.default_rng(4).uniform(0, 0.012, (4, 5))
 STARTS = 0.4 + 0.6 * np.arange(4)
@@ -106,3 +108,19 @@ def test_the_polarity_of_ultrasound_is_not_read_from_the_bass():
     audio += 0.003 * np.random.default_rng(0).normal(size=audio.shape)
     times = micmap.find_arrivals(Recording.from_samples(audio, rate, "array")).times
     assert np.ptp(times - np.tile(DELAYS, (3, 1)), axis=1).max() < 2e-6
+
+
+def test_gusts_of_wind_do_not_hide_the_band():
+    calls = heard(sweep(9e3, 14e3, 0.02, 48000), 48000).read(0, 144000)
+    gust = np.pad(2 * sweep(50, 500, 0.2, 48000), (1000, 133400))[:, None]
+    low, high = find_band([Recording.from_samples(calls + gust, 48000, "array")])
+    assert 8e3 < low < high < 15e3
+
+
+def test_a_louder_sound_below_the_chosen_band_is_no_first_break():
+    times = np.arange(2400) / 48000
+    call, other = (np.sin(2 * np.pi * hz * times) for hz in (10000, 2500))
+    samples = call * (times > 0.03) + 10 * other * np.clip((times - 0.02) / 0.002, 0, 1)
+    samples += np.random.default_rng(0).normal(0, 0.01, len(times))
+    found = first_breaks([(samples, 48000)], 48000, (9000, 14000))
+    assert found.times == pytest.approx(0.03, abs=3e-4)

@@ -8,6 +8,7 @@ from micmap.audio import detect_events, front_end, measure_arrivals
 from micmap.audio.delays import reader
 from micmap.audio.detect import pieces as detection
 from micmap.audio.devices import gather
+from micmap.clocks import Clock
 from micmap.records import Event
 
 
@@ -187,3 +188,23 @@ def test_a_first_break_overrules_a_correlation_that_took_an_echo():
     assert np.nanmedian((arrivals.alternatives - arrivals.times)[:, 3]) == pytest.approx(
         0.0025, abs=2e-4
     )
+
+
+def test_a_piece_is_read_again_once_its_drift_is_known():
+    fine = np.random.default_rng(0).normal(size=(16000, 1))
+    tones = np.fft.irfft(np.fft.rfft(fine, axis=0)[:6000], 16 * 16000, axis=0)[:, 0]
+    recordings = [
+        Recording.from_samples(
+            np.interp(np.arange(16000) * 16 / speed, np.arange(len(tones)), tones), 16000, name
+        )
+        for name, speed in [("a", 1), ("b", 1.0004)]
+    ]
+    heard = reader.Reader(gather(recordings, clocks={"a": Clock(), "b": Clock()}))
+
+    def peak():
+        spectra = heard.spectra([heard.piece(Event(0.1, 0.9))], 0.01)
+        return spectra.between(np.array([0]), np.array([1])).max()
+
+    smeared = peak()
+    heard.learn_drifts(np.array([0, 400.0]))
+    assert peak() > 2 * smeared

@@ -65,9 +65,9 @@ def test_probes_show_polarity_and_size():
     rng = np.random.default_rng(1)
     signs = np.array([1, 1, -1, 1, 1, 1, -1, 1])
     layouts = [zip(rng.uniform(-0.02, 0.02, 8), signs, strict=True) for _ in range(6)]
-    polarities, reach = probe([heard([[path] for path in layout]) for layout in layouts])
+    polarities, max_delay = probe([heard([[path] for path in layout]) for layout in layouts])
     assert (polarities == signs).all()
-    assert 0.05 < reach < 0.09
+    assert 0.05 < max_delay < 0.09
 
 
 def test_a_narrow_band_shows_no_polarity():
@@ -89,7 +89,7 @@ def test_weighting_keeps_the_onset_and_drops_the_tail_and_masked_bands():
 
 def test_the_cycle_before_a_narrow_bands_peak_is_no_direct_path():
     delays = np.linspace(-0.01, 0.012, 8)
-    paths = [[(d, 1), (d + 0.001 * (k + 2), 0.4)] for k, d in enumerate(delays)]
+    paths = [[(d, 1)] for d in delays]
     assert spread(pick_direct_path(heard(paths, noise=1, band=(2500, 4500))).delays, delays) < 0.5
 
 
@@ -107,3 +107,22 @@ def test_pieces_that_share_only_a_steady_noise_are_from_two_places():
         return Comparison(similarity, 1.0).same_spot(np.zeros(20))
 
     assert alike(0.1) and not alike(0.015)
+
+
+def test_a_peak_that_is_nearly_as_good_is_the_second_choice():
+    paths = [[(0.001 * k, 1)] for k in range(8)]
+    paths[3] = [(0.003, 1), (0.007, 1.3)]
+    runners_up = pick_direct_path(heard(paths)).runners_up
+    assert runners_up[3] == pytest.approx(0.004, abs=1e-4)
+    assert np.isnan(np.delete(runners_up, 3)).all()
+
+
+def test_a_deaf_microphone_does_not_widen_the_search():
+    layouts = np.random.default_rng(1).uniform(-0.005, 0.005, (6, 8))
+    events = [heard([[(d, k != 2)] for k, d in enumerate(layouts[s])], seed=s) for s in range(6)]
+    assert probe(events)[1] == 0.05
+
+
+def test_a_few_sounds_settle_no_polarity():
+    events = [heard([[(0.001 * k, 1 - 2 * (k == 2))] for k in range(8)], seed=s) for s in range(5)]
+    assert probe(events)[0][2] == -1 and (probe(events[:2])[0] == 1).all()

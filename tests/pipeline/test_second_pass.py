@@ -92,3 +92,19 @@ def test_speech_keeps_its_own_drift_where_the_fit_has_none():
     undrifted = replace(first, clock_drifts_ppm=0 * first.clock_drifts_ppm)
     second_pass.second_pass(undrifted, measurement, solve, no_progress)
     assert np.ptp(drifts) > 300 and measurement.reader.drifts_ppm == pytest.approx(drifts)
+
+
+def test_a_sentence_that_few_microphones_agreed_on_is_sought_all_over_the_room():
+    _, measurement, first = beside_a_fan()
+    event = first.used.sum(axis=1).argmax()
+    place, used, sources = (
+        first.source_positions[event],
+        first.used.copy(),
+        first.source_positions.copy(),
+    )
+    used[event, 5:], sources[event] = False, place + 1
+    lost = replace(first, used=used, source_positions=sources)
+    _, steered = second_pass.second_pass(lost, measurement, solve, no_progress)
+    sound, before = measurement.measured[event]
+    (after,) = (row for each, row in steered.measured if each is sound)
+    assert after is not before and np.nanmedian(np.abs(np.diff(after.times - before.times))) < 1e-4

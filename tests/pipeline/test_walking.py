@@ -7,9 +7,11 @@ from walk_scenes import codes, path_errors, played, scene
 
 import micmap
 from micmap import InputError, Recording
-from micmap.audio.moving import front_end
+from micmap.audio.devices import survey_devices
+from micmap.audio.moving import front_end, playback
 from micmap.audio.moving.motion import Motion
 from micmap.cli import main
+from micmap.clocks import Clock
 from micmap.findings import Finding
 from micmap.geometry import aligned_errors, procrustes
 from micmap.selfcal.path import verdict
@@ -122,3 +124,20 @@ def test_hand_claps_beside_a_walk_are_judged_by_their_own_scatter():
     result = micmap.calibrate(made.recordings)
     assert result.used[result.walks < 0].mean() > 0.9 and (result.walks < 0).sum() == 6
     assert aligned_errors(result.mic_positions, made.truth.mic_positions).mean() < 0.015
+
+
+def test_a_stranger_that_matched_the_signal_by_chance_is_still_left_out(monkeypatch):
+    def by_chance(*arguments):
+        found = playback.find_playback(*arguments)
+        return found._replace(clocks=[clock or Clock() for clock in found.clocks])
+
+    monkeypatch.setattr(front_end, "find_playback", by_chance)
+    surveys = survey_devices([*played().recordings[:2], noise("next-door")])[0]
+    walk = front_end.hear_signal(surveys, playback.own_signal_in(surveys))
+    assert [each.subject for each in walk.findings] == ["next-door"]
+
+
+def test_a_few_sounds_from_still_places_are_not_taken_for_a_fan(monkeypatch):
+    monkeypatch.setattr(front_end, "probe", lambda *_: Motion([], steady=True))
+    with pytest.raises(InputError, match="too few events"):
+        micmap.calibrate(micmap.simulate({"sources": {"count": 4}}).recordings)

@@ -150,3 +150,17 @@ def test_drifts_that_are_given_are_fitted_only_as_far_as_they_are_wrong(share, f
     assert result.clock_drifts_ppm == pytest.approx(table.drifts_ppm, abs=1 if fitted else 1e-6)
     assert result.clock_offsets == pytest.approx(table.offsets, abs=1e-4)
     assert table.error(result) < 0.01
+
+
+def test_a_tight_fit_with_a_jump_confirms_starts_that_knew_of_none():
+    table = dropped(make(4, 7, 24, noise=0.01, drift=60, echoes=0.08), "d1", 12, 0.05)
+    result = table.solve()
+    assert result.diagnostics["times_found"] == 1 and result.verdict == "good"
+
+
+@pytest.mark.parametrize("seed", [3, 5])
+def test_a_step_that_leaves_much_of_a_column_unexplained_is_no_jump(seed):
+    table, rng = make(seed, 12, 40, drift=30), np.random.default_rng(seed)
+    table.times[28:, 3] += 0.002
+    table.times[:, 3] += (rng.random(40) < 0.4) * rng.uniform(0.003, 0.01, 40)
+    assert table.solve().clock_jumps == []

@@ -7,9 +7,11 @@ import pytest
 from solver_tables import SPEED, make, points, screened, subjects
 
 from micmap.clocks import expected_arrivals
+from micmap.formats.tables import read_arrivals, read_positions
 from micmap.geometry import aligned_errors, distances
 from micmap.records import Arrivals
 from micmap.selfcal import solve, solving
+from micmap.selfcal.late import skew
 
 
 @pytest.mark.parametrize("detour", [0.05, 0.3])
@@ -64,7 +66,7 @@ def test_learning_the_skew_helps_and_a_weak_direct_sound_helps_more(monkeypatch)
     cases = [skewed(seed) for seed in range(3)]
     heard = sum(table.error(solve(arrivals)) for table, arrivals in cases)
     learned = sum(table.error(table.solve()) for table, _ in cases)
-    monkeypatch.setattr(solving, "with_skew", lambda fit, _: fit)
+    monkeypatch.setattr(solving, "with_skew", lambda fit: fit)
     plain = sum(table.error(table.solve()) for table, _ in cases)
     assert heard < 0.85 * learned and learned < 0.8 * plain
 
@@ -99,3 +101,44 @@ def test_weak_direct_sounds_are_set_aside_even_where_they_are_the_majority():
     table = replace(table, times=table.times + detours / SPEED)
     heard = solve(replace(table.arrivals, direct_db=rng.normal(levels)))
     assert table.error(heard) < 0.005 and heard.mic_std.mean() < 0.7 * table.solve().mic_std.mean()
+
+
+def test_a_detour_too_short_to_move_a_microphone_far_is_only_a_warning():
+    table, late = screened(make(0, 10, 30, noise=0.0005, pause=0.1), {0: 5}, 0.015)
+    echoes = np.flatnonzero(~late[:, 0])[::4]
+    result = table.changed((echoes, 0), table.times[echoes, 0] + 0.008).solve()
+    assert subjects(result, "blocked-path") == ["d0"] and result.verdict == "good"
+
+
+def test_arrivals_count_for_less_once_their_detour_is_taken_out():
+    problem = make(0).problem()
+    detours = 0.1 * np.eye(*problem.shape)
+    allowed = problem.with_detours(detours, 0.002)
+    assert allowed.weights[detours > 0].max() < 0.01 and (allowed.weights[detours == 0] == 1).all()
+    np.testing.assert_allclose(allowed.without_detours().weights, problem.weights)
+
+
+def test_late_arrivals_cast_suspicion_on_those_from_nearly_the_same_direction(monkeypatch):
+    def total_error():
+        total = 0
+        for seed in range(6):
+            table, rng = make(seed, 10, 40, noise=0.0005, pause=0.1), np.random.default_rng(seed)
+            sides = rng.normal(size=(10, 3))
+            along = ((table.sources[:, None] - table.mics) * sides).sum(axis=2)
+            late = along > 0.4 * np.linalg.norm(sides, axis=1) * distances(
+                table.sources, table.mics
+            )
+            table.times[:] += late * rng.exponential(0.005, late.shape) / SPEED
+            total += table.error(table.solve())
+        return total
+
+    together = total_error()
+    monkeypatch.setattr(skew._Neighbours, "means", lambda _, values: [0 * values] * 2)
+    assert together < 0.9 * total_error()
+
+
+def test_shadows_that_hide_each_other_on_the_measured_pyramic_array(public_data):
+    arrivals = read_arrivals(public_data / "pyramic" / "arrivals.csv")
+    mics = read_positions(public_data / "pyramic" / "mics.csv").coordinates
+    result = solve(arrivals, speed_of_sound=345.09, shared_clock=True)
+    assert result.verdict == "good" and aligned_errors(result.mic_positions, mics).mean() < 0.004

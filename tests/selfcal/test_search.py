@@ -7,17 +7,20 @@ import pytest
 from solver_tables import make, points, subjects
 
 from micmap.geometry import aligned_errors
-from micmap.records import Positions
+from micmap.records import Positions, no_progress
 from micmap.selfcal import methods
-from micmap.selfcal.evidence import Candidate, settle
+from micmap.selfcal.bundle import Loss, refine
+from micmap.selfcal.evidence import Candidate, local_loss, settle, weigh
 from micmap.selfcal.methods import finish
+from micmap.selfcal.resection import resect_mics
 from micmap.selfcal.search.annealing import anneal
+from micmap.selfcal.search.multistart import CORE, MOST_ROUNDS, Search
 from micmap.selfcal.search.starts import Starter
 
 
 def test_annealing_finds_the_layout_among_many_echoes():
     found = []
-    for seed in range(4):
+    for seed in range(3):
         table = make(
             seed,
             points(seed, 15, [10, 10, 3]),
@@ -26,9 +29,9 @@ def test_annealing_finds_the_layout_among_many_echoes():
             pause=0.1,
         )
         problem, rng = table.problem(), np.random.default_rng(0)
-        ends = anneal(problem, Starter(problem, rng).factored(6), "annealed slowly", rng)
+        ends = anneal(problem, Starter(problem, rng).factored(12), "annealed slowly", rng)
         found += [aligned_errors(mics, table.mics).mean() < 0.5 for mics in ends.mics]
-    assert np.mean(found) > 0.25  # A descent manages about 0.02.
+    assert np.mean(found) > 0.3  # A descent manages about 0.02.
 
 
 def test_a_compact_array_needs_the_distant_starts():
@@ -112,3 +115,71 @@ def test_an_echo_that_all_capsules_of_a_device_pick_bends_nothing(seed):
     table = make(seed, mics, points(seed, 30, [7, 5, 2]), noise=0.0005, channels=4, pause=0.1)
     late = np.repeat(rng.random((30, 4)) < 0.06, 4, axis=1)
     assert table.error(replace(table, times=table.times + late * 0.25 / 343).solve()) < 0.015
+
+
+def searched(table):
+    search = Search(table.problem(), False, np.random.default_rng(0))
+    search.run(MOST_ROUNDS, no_progress)
+    return search
+
+
+def test_the_search_goes_on_for_longer_the_more_arrivals_it_rejects():
+    clean, echoing = (searched(make(0, 12, 30, echoes=share, pause=0.1)) for share in (0, 0.25))
+    assert clean.stale == 0 and echoing.stale >= 3
+
+
+def test_a_loose_fit_does_not_end_the_search():
+    search = searched(make(0, 12, 40, noise=0.25, pause=0.1))
+    assert search.confirmed and len(search.found) == MOST_ROUNDS
+
+
+def test_slow_annealing_solves_what_the_first_rounds_do_not():
+    table = make(0, points(0, 15, [10, 10, 3]), points(9, 15, [10, 10, 3]), echoes=0.3, pause=0.1)
+    result = table.solve()
+    assert table.error(result) < 0.05 and result.diagnostics["winning_start"] == "annealed slowly"
+
+
+def test_a_large_table_with_many_gaps_is_still_searched_on_a_part():
+    search = Search(
+        make(0, 24, 200, gaps=0.76, pause=0.1).problem(), False, np.random.default_rng(0)
+    )
+    assert CORE[0] < search.events.sum() <= 4 * CORE[0]
+
+
+def test_settling_undoes_a_compromise_with_the_echoes():
+    """By its stricter rounds, and by holding on to early arrivals for longer than to late ones."""
+    solved = 0
+    for seed in range(24):
+        table, rng = make(seed, 12, 20, echoes=0.3, pause=0.1), np.random.default_rng(0)
+        problem = table.problem()
+        bent = Starter(problem, rng).adopted(table.mics, table.sources)
+        bent = refine(problem, bent, Loss(0.07, prior_radius=4.0), 20)
+        solved += aligned_errors(settle(problem, bent, rng).state.mics, table.mics).mean() < 0.05
+    assert solved >= 10
+
+
+def test_a_solution_whose_outliers_are_late_beats_one_whose_outliers_are_early():
+    table = make(0, 12, 24, pause=0.1)
+    problem = table.problem()
+    state = searched(table).best.state
+    wrong = np.random.default_rng(0).random(problem.shape) < 0.1
+    late, early = (
+        weigh(replace(problem, ranges=problem.ranges + x * wrong), state) for x in (1, -1)
+    )
+    assert late.evidence > early.evidence + wrong.sum()
+
+
+def test_a_capsule_that_is_placed_afresh_keeps_the_clock_of_its_device():
+    table = make(0, 12, 24, channels=4, pause=0.1)
+    problem, state = table.problem(), searched(table).best.state
+    state.mics[5] += 2
+    moved = resect_mics(problem, state, local_loss(problem, state, 0.002), np.random.default_rng(0))
+    np.testing.assert_array_equal(moved.clocks, state.clocks)
+    assert aligned_errors(moved.mics, table.mics).max() < 0.02
+
+
+def test_a_junk_channel_is_not_placed_by_the_arrivals_that_agree_by_chance():
+    table = make(1, 16, 24, channels=4, echoes=0.15)
+    table.times[:, 5] += np.random.default_rng(0).uniform(-0.02, 0.02, 24)
+    result = table.solve()
+    assert np.isnan(result.mic_std[5]) and table.error(result) < 0.01

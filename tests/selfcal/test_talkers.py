@@ -103,3 +103,9 @@ def test_a_talker_is_placed_before_the_wall_where_most_microphones_heard_both():
     result = solve(replace(echoed.arrivals, alternatives=others))
     to_truth = procrustes(result.mic_positions, mics)
     np.testing.assert_allclose(to_truth.apply(result.source_positions)[0], sources[0], atol=0.1)
+
+
+def test_a_second_choice_on_the_same_peak_does_not_enter_the_search():
+    table = make(0)
+    arrivals = replace(table.arrivals, alternatives=table.times - 0.05 / SPEED)
+    assert pose(arrivals, SPEED, False, "auto", False, Constraints())[0].alternatives is None

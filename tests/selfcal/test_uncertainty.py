@@ -112,3 +112,22 @@ def test_picks_that_an_earlier_fit_guided_add_no_confidence():
     second = table.changed(gaps, expected_arrivals(first)[gaps]).solve(start=first)
     assert second.used[gaps].mean() > 0.9
     assert second.mic_std.mean() == pytest.approx(first.mic_std.mean(), rel=0.1)
+
+
+def test_gaussian_errors_are_stated_near_the_bound_although_some_refits_go_far():
+    for seed in range(4):
+        table = make(seed, 10, 16, gaps=0.2, pause=0.1)
+        noise = np.where(np.isnan(table.times), np.inf, 0.002 / SPEED)
+        bound = cramer_rao_bound(table.mics, table.sources, noise).mic_std.mean()
+        assert table.solve().mic_std.mean() == pytest.approx(bound, rel=0.3)
+
+
+def test_heavy_tails_raise_the_stated_uncertainty_above_that_of_their_core():
+    ratios = []
+    for seed in range(5):
+        table = make(seed, 12, 40, noise=0, pause=0.1)
+        table.times[:] += 0.002 * np.random.default_rng(seed).standard_t(3, (40, 12)) / SPEED
+        result = table.solve()
+        bound = cramer_rao_bound(table.mics, table.sources, result.noise / SPEED)
+        ratios.append(result.mic_std.mean() / bound.mic_std.mean())
+    assert 1.1 < np.mean(ratios) < 1.4

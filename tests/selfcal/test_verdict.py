@@ -6,6 +6,13 @@ import numpy as np
 import pytest
 from solver_tables import make, points, subjects
 
+from micmap.records import no_progress
+from micmap.selfcal import methods, verdict
+from micmap.selfcal.ambiguity import rivals
+from micmap.selfcal.evidence import Candidate
+from micmap.selfcal.methods import by_search
+from micmap.selfcal.search.multistart import Search
+
 MICS, SOURCES = points(0, 10), points(0, 20)
 WOBBLE = np.random.default_rng(0).normal(size=(20, 3))
 
@@ -42,6 +49,66 @@ def test_doubtful_tables_say_why_and_what_to_do(name):
     assert all(any(verb in reason for verb in advice) for reason in result.reasons)
 
 
+def with_junk(table, count):
+    junk = np.random.default_rng(0).uniform(-0.02, 0.02, (len(table.times), count))
+    return table.changed(np.s_[:, :count], table.times[:, :count] + junk)
+
+
+def reasons(result):
+    return {finding.code for finding in result.findings if finding.severity == "weak"}
+
+
+@pytest.mark.parametrize(
+    ("table", "code"),
+    [
+        (table_of(np.r_[points(0, 15), [[22, 2, 1]]], 30, noise=0.01), "imprecise-mic"),
+        (with_junk(table_of(18, 30), 6), "few-mics-placed"),
+        (table_of(20, 40, echoes=0.4), "many-outliers"),
+    ],
+)
+def test_one_flaw_is_the_one_reason(table, code):
+    assert reasons(table.solve()) == {code}
+
+
+def test_a_geometry_that_one_start_found_is_unconfirmed(monkeypatch):
+    monkeypatch.setattr(Search, "times_found", 1)
+    monkeypatch.setattr(methods, "MOST_ROUNDS", 2)
+    assert reasons(table_of().solve()) == {"unconfirmed"}
+
+
+def test_a_precise_fit_that_few_arrivals_support_has_little_evidence():
+    table = table_of(8, 5, noise=0.03)
+    assert reasons(table.solve(anchors=table.anchors(8))) == {"little-evidence"}
+
+
+def test_anchors_close_together_fix_the_frame_poorly():
+    table = table_of(np.r_[1 + 0.3 * np.eye(4, 3), MICS], 20, noise=0.02)
+    assert reasons(table.solve(anchors=table.anchors(4))) == {"loose-frame"}
+
+
+def test_an_exact_table_needs_less_redundancy_than_a_noisy_one():
+    exact, noisy = (table_of(8, 8, noise=noise).solve() for noise in (0, 0.002))
+    assert exact.verdict == "good" and "low-redundancy" in reasons(noisy)
+
+
+def test_heights_that_are_lost_in_the_noise_count_as_one_plane():
+    level = SOURCES * [1, 1, 0.12] + [0, 0, 1.2]
+    sharp, blurred = (table_of(sources=level, noise=noise).solve() for noise in (0.001, 0.03))
+    assert "sources-in-plane" in reasons(blurred) - reasons(sharp)
+
+
+def test_an_undetermined_array_is_not_called_flat():
+    found = reasons(table_of(MICS / 5, SOURCES / 2 + [12, 0, 0]).solve())
+    assert "imprecise" in found and not found & {"mics-in-plane", "mics-on-line"}
+
+
+def test_distant_sounds_are_blamed_only_for_a_result_that_is_imprecise(monkeypatch):
+    table = table_of(MICS / 6, 6 * WOBBLE / np.linalg.norm(WOBBLE, axis=1, keepdims=True))
+    assert "far-field" not in reasons(table.solve())
+    monkeypatch.setattr(verdict, "MEAN_STD_LIMIT", 1e-4)
+    assert "far-field" in reasons(table.solve())
+
+
 def test_junk_fails_and_places_nothing():
     junk = replace(table_of(), times=np.random.default_rng(0).uniform(0, 0.02, (20, 10)))
     result = junk.solve()
@@ -72,10 +139,20 @@ def test_overwhelming_echoes_are_never_good_and_wrong(seed):
     assert result.verdict != "good" or table.error(result) < 0.1
 
 
-def test_repeats_from_a_spot_add_no_confidence():
-    once, thrice = (repeated(16, times).solve() for times in (1, 3))
-    assert thrice.distinct_spots == once.distinct_spots == 16
-    assert thrice.mic_std.mean() == pytest.approx(once.mic_std.mean(), rel=0.15)
+@pytest.mark.parametrize(("spots", "times"), [(16, 3), (10, 4)])
+def test_repeats_from_a_spot_add_no_confidence(spots, times):
+    once, often = (repeated(spots, count).solve() for count in (1, times))
+    assert often.distinct_spots == once.distinct_spots == spots
+    assert often.mic_std.mean() == pytest.approx(once.mic_std.mean(), rel=0.15)
+
+
+def test_repeats_from_a_spot_do_not_rule_out_a_rival():
+    def is_rival(table):
+        fit = by_search(table.problem(), range(1), False, np.random.default_rng(0), no_progress).fit
+        other = Candidate(fit.state._replace(mics=1.2 * fit.state.mics), fit.evidence - 20, 0.002)
+        return bool(rivals(fit, fit.evidence, [other]))
+
+    assert is_rival(repeated(12, 4)) and not is_rival(repeated(12, 1))
 
 
 def test_a_microphone_that_fits_only_part_of_its_arrivals_is_doubted():

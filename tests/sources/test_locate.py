@@ -250,3 +250,19 @@ def test_the_callers_arrays_are_not_changed():
     for array in arguments.values():
         array.flags.writeable = False
     assert scene.errors(locate_sources(**arguments, robust=True)).max() < 0.1
+
+
+def test_of_two_exact_positions_the_nearer_is_given():
+    rng = np.random.default_rng(0)
+    scene = heard(rng.uniform(0, 5, (4, 3)), rng.uniform(0, 5, (300, 3)))
+    found = locate_sources(scene.times, scene.mics)
+    given, true = np.linalg.norm([found.positions, scene.sources] - scene.mics.mean(axis=0), axis=2)
+    assert (scene.errors(found) > 0.1).any() and (given < true + 1e-3).all()
+
+
+def test_a_close_fit_of_five_arrivals_may_be_luck_and_does_not_rule_out_the_other_root():
+    rng = np.random.default_rng(14)
+    scene = heard(rng.uniform(0, [5, 5, 2], (5, 3)), rng.uniform(-3, 8, (3000, 3)), 0.005)
+    found = locate_sources(scene.times, scene.mics)
+    sure = np.array(found.reasons) == ""
+    assert np.sum(sure & (scene.errors(found) > 10 * found.position_std)) < 4

@@ -4,7 +4,10 @@ from source_scenes import SPEED, codes, heard, room
 
 from micmap.formats.tables import read_arrivals, read_positions
 from micmap.geometry import distances
-from micmap.sources import METHODS, locate_sources
+from micmap.sources import METHODS, locate_sources, robust
+from micmap.sources.batch import Batch
+from micmap.sources.layout import Layout
+from micmap.sources.noise import NoisePrior
 
 
 def spoil(scene, share, seed=0):
@@ -110,7 +113,7 @@ def test_of_two_explanations_a_late_arrival_is_preferred_to_an_early_one():
         times = scene.times[:, :5] + wrong * path / SPEED
         used = locate_sources(times, scene.mics[:5], robust=True, noise=3 / SPEED).used
         found[path] = np.mean((used != wrong).all(axis=1))
-    assert found[40] > found[-40] + 0.03
+    assert found[40] > found[-40] + 0.12
 
 
 def test_another_choice_of_outliers_is_named_and_covered():
@@ -147,3 +150,27 @@ def test_measured_chirps_lose_their_outliers(public_data):
     assert 343.27 * np.sqrt(np.mean(found.residuals[found.used] ** 2)) < 0.04
     # The loudspeaker was carried, so it never moved far between two chirps.
     assert np.linalg.norm(np.diff(found.positions, axis=0), axis=1).max() < 1
+
+
+def test_a_few_heavy_arrivals_among_many_light_wrong_ones_are_found_and_believed():
+    scene, wrong = room(20, 200, noise=0.005), np.arange(20) >= 6
+    scene.times[:] += wrong * np.random.default_rng(0).uniform(-3, 3, (200, 20)) / SPEED
+    weights = np.tile(np.where(wrong, 0.02, 1), (200, 1))
+    found = locate_sources(scene.times, scene.mics, robust=True, weights=weights)
+    assert np.mean(scene.errors(found) < 0.15) > 0.95
+    assert not any("chance-agreement" in each for each in codes(found))
+
+
+def test_of_sets_that_fit_exactly_those_that_place_the_source_near_are_proposed():
+    scene = room(5, 200, noise=0.005)
+    scene.times[:, 0] += 1 / SPEED
+    found = locate_sources(scene.times, scene.mics, robust=True, noise=0.005 / SPEED)
+    assert np.mean(scene.errors(found) < 0.15) > 0.5
+
+
+def test_of_two_exact_fits_the_one_among_the_microphones_has_more_evidence():
+    mics, sources = room(6).mics - 5, np.array([[1.0, 0, 0], [100, 0, 0]])
+    batch = Batch.of(mics.T[..., None], distances(mics, sources), np.ones((6, 2)))
+    events = robust._Events(batch, Layout.of(batch), NoisePrior.given(np.full(2, 100.0)))
+    near, far = robust._fit(events, batch.heard, sources.T)[2]
+    assert near > far + 1

@@ -16,11 +16,9 @@ from micmap.audio.detect.association import WITNESSES
 from micmap.audio.detect.sounds import Sound
 from micmap.audio.devices import Devices
 from micmap.audio.parallel import parallel_map
-from micmap.clocks import PPM
 from micmap.findings import Finding
 from micmap.records import Array, Arrivals, Event, Progress, Waveforms, no_progress
 
-NEGLIGIBLE_SMEAR = 5e-6  # s of drift over an event.
 SHOWN = (0.05, 0.5)  # s of audio to show before an event's first arrival, and at most after it.
 BACKGROUND_NOTE = Finding(
     "drift-measured",
@@ -119,12 +117,9 @@ class Measurement:
     ) -> Arrivals:
         """Resample by the devices' fitted drifts, and search near the expected arrivals.
 
-        `expected` and `trust` are `(events, microphones)`, and `tolerance` is in seconds. Where
-        nothing is expected, found or to be gained, the first arrival stays.
+        `expected` and `trust` are `(events, microphones)`, and `tolerance` is in seconds. Only
+        events that lack an expected arrival are measured; where none is found, the first stays.
         """
-        lengths = np.array([event.end - event.start for event in self.events])
-        lengths *= [not sound.impulsive for sound, _ in self.measured]
-        smeared = PPM * np.ptp(drifts_ppm - self.drifts_ppm) * lengths > NEGLIGIBLE_SMEAR
         lacking = (np.isfinite(expected) & (trust == 0)).any(axis=1)
         self.reader.learn_drifts(drifts_ppm)
 
@@ -136,16 +131,13 @@ class Measurement:
                 new = correlation_near(self.reader, sound, expected[event], trust[event], tolerance)
             if not (sound.impulsive or row.by_onsets):
                 return new
-            # Drift smears no onset, so only the gaps are filled, and no surer than the rest.
+            # Drift smears no onset, so only the gaps are filled.
             kept = trust[event] > 0
             shift = np.median(np.nan_to_num(new.times - expected[event])[kept])
             near_enough = ~kept & (np.abs(new.times - shift - expected[event]) < tolerance)
-            weights = np.minimum(new.weights, np.median(row.weights[kept]))
-            return new._replace(
-                times=np.where(near_enough, new.times - shift, np.nan), weights=weights
-            )
+            return new._replace(times=np.where(near_enough, new.times - shift, np.nan))
 
-        rows = np.flatnonzero((smeared | lacking) & ((trust > 0).sum(axis=1) >= WITNESSES)).tolist()
+        rows = np.flatnonzero(lacking & ((trust > 0).sum(axis=1) >= WITNESSES)).tolist()
         times, weights = self.arrivals.times.copy(), self.arrivals.weights.copy()
         guided = parallel_map(measure, rows, "Measuring again", progress)
         for row, new in zip(rows, guided, strict=True):

@@ -46,10 +46,7 @@ def challengers(fit: Fit, rng: np.random.Generator) -> list[Candidate]:
     for k, mic in enumerate(mics):
         states.mics[k, mic] = positions[mic]
         states.clocks[k, mic, : terms.shape[1]] += terms[mic]
-    for widening in (4, 1):
-        states = refine(
-            problem, states, loss._replace(scale=widening * loss.scale), 6, damping=1e-3
-        )
+    states = refine(problem, states, loss, 12, damping=1e-3)
     return [weigh(problem, states.take(k)) for k in range(len(mics))]
 
 

@@ -15,7 +15,6 @@ from micmap.selfcal.resection import resect
 
 NOISE_FLOOR = 1e-6  # m; closer than this, a fit is exact.
 OUTLIER_SHARES = (0.03, 0.12)  # Early and late, as expected beforehand; rankings barely change.
-SECOND_CHOICE = 0.3  # The odds that the picker's second choice is the right one.
 CHANCE_WIDTH = 4.0  # Spreads; the range over which an unexplained arrival may fall.
 STRONG_EVIDENCE = 45.0  # Chance fits of junk, and wrong fits of small tables, stay below this.
 
@@ -39,8 +38,6 @@ def weigh(problem: Problem, state: State) -> Candidate:
     residuals, root = problem.residuals(state)[heard], np.sqrt(problem.weights[heard])
     chance = 2 * np.where(residuals < 0, *OUTLIER_SHARES)
     squares = (root * residuals) ** 2
-    if problem.alternatives is not None:
-        root = root * np.where(residuals == problem.first_residuals(state)[heard], 1, SECOND_CHOICE)
     strain = 0.0
     if problem.live_constraints:
         strain = (constraint_misfits(problem, state.take(None))[0] ** 2).sum() / 2

@@ -17,7 +17,7 @@ from micmap.estimation.multilateration import Ranges, multilaterate, refine_plac
 from micmap.records import Array
 from micmap.selfcal.model import Problem
 from micmap.selfcal.outliers import GATE, Fit, refit
-from micmap.selfcal.resection import NARROWING, mic_view, resect_mics
+from micmap.selfcal.resection import mic_view, resect_mics
 
 SHORTEST_RUN = 4  # Spots that must agree on each side; fewer could be echoes that happen to.
 SMALLEST_JUMP = 0.1  # m, or 0.3 ms
@@ -80,6 +80,7 @@ def _mended(fit: Fit, rows: Array, mic: int, rng: np.random.Generator) -> Fit | 
     runs = [slice(*edges) for edges in pairwise([0, *steps.cuts, len(rows)])]
     witnesses = min(len(set(fit.spots[rows][run][agreeing[run]])) for run in runs)
     real = len(steps.cuts) and (np.abs(steps.terms[smooth:]) > least).all()
+    # A hidden microphone's echoes can have level runs too, but leave much unexplained.
     if not real or witnesses < SHORTEST_RUN or agreeing.mean() < EXPLAINED - 0.05:
         return None
 
@@ -115,10 +116,8 @@ def _from_short_runs(
     positions = np.tile(present, (len(firsts), 1))
     terms = np.zeros(runs.basis.shape[:2])
     terms[:, -1:] = np.clip(drifts(column.ranges), -problem.drift_prior, problem.drift_prior)
-    for width in (*(problem.spread * np.array(NARROWING)), scale):
-        rest = runs._replace(ranges=runs.ranges - (terms[:, None] @ runs.basis)[:, 0])
-        positions, changes = multilaterate(rest, positions, Cauchy(width), rng, draws=8).best()
-        terms += changes
+    rest = runs._replace(ranges=runs.ranges - (terms[:, None] @ runs.basis)[:, 0])
+    positions, _ = multilaterate(rest, positions, Cauchy(scale), rng).best()
     positions = np.r_[positions, [present]]
     left = column.ranges - column.paths(positions)
     slopes = drifts(left)

@@ -82,7 +82,7 @@ def by_search(
     progress: Progress,
 ) -> Solution:
     """Search, without whatever seems to be in the way, and finish the best solution."""
-    searches = [Search(selection.tempered(problem, 0.5), with_chain, rng)]
+    searches = [Search(problem, with_chain, rng)]
     searches[0].run(TRIAL_ROUNDS, progress)
     for model in _relaxed(searches[0]):
         if searches[-1].convincing:
@@ -118,13 +118,12 @@ def _relaxed(search: Search) -> Iterator[Problem]:
 
 
 def _search_rivals(search: Search, best: Candidate, fit: Fit) -> list[Rival]:
-    """The search had its own weights, and perhaps only a part: weigh the fit on the same terms."""
+    """The search had the picker's weights, and perhaps only a part: weigh the fit likewise."""
     whole = replace(fit.problem, weights=search.whole.weights)
-    close = [
-        other for other in search.found if rivals(fit, search.best.evidence, [other], search.mics)
-    ]
+    others = [search.best, *search.runners_up(ELSEWHERE * fit.diameter)]
+    close = [other for other in others if rivals(fit, search.best.evidence, [other], search.mics)]
     # What a part cannot tell apart, the rest of the table may.
-    grown = [search.grown(other) for other in sorted(close, key=lambda other: -other.evidence)[:2]]
+    grown = [best if other is search.best else search.grown(other) for other in close[:2]]
     return rivals(fit, max(best.evidence, weigh(whole, fit.state).evidence), grown)
 
 

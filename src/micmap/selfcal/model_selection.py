@@ -26,10 +26,6 @@ from micmap.selfcal.table import AMPLE_REDUNDANCY, Timeline
 from micmap.selfcal.uncertainty import expected_errors
 
 
-def tempered(problem: Problem, power: float) -> Problem:
-    return replace(problem, weights=problem.heard * problem.weights**power)
-
-
 def best_weighted(problem: Problem, found: Candidate) -> Fit | None:
     """Weights may be worthless, a rough guide or exact: take the power that fits best."""
     if np.ptp(problem.weights[problem.heard]) == 0 and problem.direct_db is None:
@@ -46,7 +42,7 @@ def best_weighted(problem: Problem, found: Candidate) -> Fit | None:
             fitted,
         )
 
-    options = [tempered(problem, power) for power in (0.0, 0.5, 1.0)]
+    options = [replace(problem, weights=problem.heard * problem.weights**p) for p in (0, 0.5, 1)]
     if problem.direct_db is not None:
         options.append(shaded(problem, found.state))
     _, option, fitted = max(map(trial, options), key=lambda outcome: outcome[0])
@@ -132,18 +128,14 @@ def _needed_degree(fit: Fit, degrees: range) -> int:
 
 
 def _shows(fit: Fit, term: int) -> bool:
-    """Wald's test of a clock term: all clocks together, and each against the rest."""
-    free, live, redundancy = fit.kept.clock_maps[term], fit.kept.live_mics, fit.kept.redundancy
+    """Wald's test of one term of all the clocks."""
+    free = fit.kept.clock_maps[term]
     if not free.shape[1]:
         return False
-    factor, terms = fit.noise * fit.linearised.clock_factor(term), fit.state.clocks[:, term]
-    values, spread = free.T @ terms, free.T @ factor
-    together = values @ np.linalg.solve(spread @ spread.T, values) / len(values)
-    alone = (terms[live] ** 2 / (factor[live] ** 2).sum(axis=1)).max()
-    return bool(
-        together > fisher_ratio(len(values), redundancy, GATE)
-        or alone > fisher_ratio(1, redundancy, GATE + 1)
-    )
+    values = free.T @ fit.state.clocks[:, term]
+    spread = fit.noise * free.T @ fit.linearised.clock_factor(term)
+    ratio = values @ np.linalg.solve(spread @ spread.T, values) / len(values)
+    return bool(ratio > fisher_ratio(len(values), fit.kept.redundancy, GATE))
 
 
 def can_stand_alone(problem: Problem) -> bool:

@@ -158,9 +158,7 @@ def polish(problem: Problem, state: State, noise: float, used: Array | None = No
             noise,
             max(noise_scale(studentised[used], 1 - fit.leverages[used]), NOISE_FLOOR),
         )
-        # A noise level from few equations is itself uncertain, as in Student's t.
-        gate = GATE * noise * (1 + 4 / kept.redundancy)
-        used = _supported(problem, (studentised < gate) & fit.placed.heard, noise)
+        used = _supported(problem, (studentised < GATE * noise) & fit.placed.heard, noise)
         fit = replace(fit, noise=noise)
         if (used == fit.used).all() and 0.8 < noise / before < 1.25:
             break

@@ -15,7 +15,6 @@ from micmap.selfcal.bundle import Loss
 from micmap.selfcal.model import Problem, State
 
 EVENTS_AT_ONCE = 128  # Bounds the memory that the proposals take.
-NARROWING = (0.3, 0.05)  # Spreads; loss scales for a microphone whose drift is only roughly known.
 
 
 def source_view(problem: Problem, state: State, loss: Loss) -> Ranges:
@@ -61,12 +60,8 @@ def resect_mics(
     mics, terms = found.best()
     anchored = problem.constraints.anchored
     mics[anchored], terms[anchored] = state.mics[anchored], 0
-    # A device's clock follows the channel that fits best, so that a junk channel harms no other.
-    misfits = found.costs.min(axis=1) / np.maximum(problem.heard.sum(axis=0), 1)
-    siblings = problem.siblings & problem.live_mics
-    leaders = np.where(siblings, misfits, np.inf).argmin(axis=1)
     clocks = state.clocks.copy()
-    clocks[:, : terms.shape[1]] += terms[leaders]
+    clocks[:, : terms.shape[1]] += terms
     return state._replace(mics=mics, clocks=clocks)
 
 

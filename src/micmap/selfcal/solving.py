@@ -68,7 +68,7 @@ def solve(
 
     fit, arrivals, second_choices = with_alternatives(solution.fit, arrivals, timeline)
     errors = expected_errors(fit, guided=second_choices | _guided(arrivals, start))
-    final = _with_delays(fit, arrivals) if solution.open_to_skew else fit
+    final = _with_delays(fit) if solution.open_to_skew else fit
     result = describe(final, errors, arrivals, timeline)
 
     findings += verdict.doubts(fit, errors, solution.rivals, solution.confirmed)
@@ -95,9 +95,9 @@ def _failed(
     return result.with_findings([*findings, *notes.left_out(problem, None)])
 
 
-def _with_delays(fit: Fit, arrivals: Arrivals) -> Fit:
+def _with_delays(fit: Fit) -> Fit:
     """The best guess. Its models fit closer than they are right, so the errors are not theirs."""
-    final = with_skew(without_head_delays(fit), arrivals)
+    final = with_skew(without_head_delays(fit))
     return fit if final is fit else replace(fit, state=final.state, used=final.used)
 
 

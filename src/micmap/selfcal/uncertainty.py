@@ -39,19 +39,16 @@ def expected_errors(fit: Fit, guided: Array | None = None) -> Linearised:
     weights = fit.robust_weights / fit.repeats
     linear = fit.linearised if fit.repeats.max() == 1 else Linearised(fit.kept, fit.state, weights)
     # Repeats from one spot hide their common error from the residuals.
-    hidden = (
-        fit.kept.redundancy
-        / max(fit.redundancy, 1)
-        * (fit.used / fit.repeats).sum()
-        / fit.used.sum()
-    )
-    variance = fit.noise**2 * max(fit.tails, 1) * max(hidden, 1)
+    distinct = (fit.used / fit.repeats).sum() / fit.used.sum()
+    hidden = distinct * fit.kept.redundancy / max(fit.redundancy, 1)
+    variance = fit.noise**2 * max(hidden, 1)
 
     flawless = fit.tails < HEAVY_TAILS and not np.any(fit.problem.detours)
     moves, shown = _jackknife(fit, linear, weights, flawless)
     shown /= BY_CHANCE if flawless else 1
     # The share that independent errors leave unexplained, squared so that chance adds little.
-    excess = ABSORBED * max(1 - fit.noise**2 * max(hidden, 1) / shown, 0) ** 2
+    excess = ABSORBED * max(1 - variance / shown, 0) ** 2
+    variance *= max(fit.tails, 1)
     # A source is placed by its own arrivals, so repeats do not discount them.
     factor = np.c_[np.sqrt(variance) * linear.factor, np.sqrt(excess) * moves]
     return fit.linearised.with_errors(factor, max(variance, shown))
@@ -64,11 +61,7 @@ def _jackknife(fit: Fit, linear: Linearised, weights: Array, flawless: bool) -> 
     def spread_of(each: Linearised) -> float:
         return float((each.mic_factor()[live] ** 2).sum())
 
-    # A part that the geometry cannot do without says nothing about the errors.
-    parts = [kept for kept in _parts(fit) if _still_determined(fit, kept)]
-    if not parts:
-        return linear.factor[:, :0], fit.noise**2
-    kept, priors = np.array(parts)[..., None], Bundle(problem, fit.loss).priors
+    kept, priors = np.array(_parts(fit))[..., None], Bundle(problem, fit.loss).priors
     moves, spreads = [], []
     for batch in np.array_split(kept, min(count // 2000 + 1, len(kept))):  # Bounds the memory.
         states, damping = State.stack([fit.state] * len(batch)), np.full(len(batch), 1e-6)
@@ -106,8 +99,3 @@ def _parts(fit: Fit) -> list[Array]:
         apart.append(distances(patterns[[np.min(apart, axis=0).argmax()]], patterns)[0])
     nearest = live[np.argsort(apart[1:], axis=1)[:, : math.ceil(LEFT_OUT * len(live))]]
     return [~np.isin(np.arange(fit.problem.shape[0]), events) for events in nearest]
-
-
-def _still_determined(fit: Fit, kept: Array) -> bool:
-    part, live = fit.kept.only(kept[:, None]), fit.kept.live_mics
-    return part.redundancy > 0 and bool((part.heard.sum(axis=0) > part.mic_unknowns)[live].all())

@@ -49,11 +49,9 @@ def failure(problem: Problem, fit: Fit | None) -> list[Finding]:
     """Why no geometry explains the table, if none does."""
     if fit is not None and not SPEED_SCALES[0] < fit.state.speed_scale < SPEED_SCALES[1]:
         return [impossible_speed(float(fit.state.speed_scale))]
-    if fit is not None and fit.noise < NO_GEOMETRY * problem.spread:
-        explained = fit.used.sum() / np.count_nonzero(problem.weights)
-        needed = min(STRONG_EVIDENCE / 4, fit.kept.redundancy)
-        if fit.evidence > (needed if explained > 0.6 else STRONG_EVIDENCE):
-            return []
+    needed = min(STRONG_EVIDENCE / 4, fit.kept.redundancy) if fit else 0
+    if fit is not None and fit.noise < NO_GEOMETRY * problem.spread and fit.evidence > needed:
+        return []
     if problem.spread < NARROW:
         return [Finding("delays-hardly-vary", "failed", "", _sameness(problem))]
     text = (

@@ -55,12 +55,10 @@ def find_candidates(
             others = plane.mirror(first.positions)
             return _extend(first, part, method, options, others, ~plane.flat[None] & sided)
         roots, misfits = ranked_roots(part, apart=True)
-        inside = _lifted(plane.centre, plane)
-        first = _follow(part, method, options, np.where(escaped(roots[0]), inside, roots[0]))
+        first = _follow(part, method, options, roots[0])
         others = np.stack([roots[1], plane.mirror(first.positions[0])])
         misfits = np.stack([misfits[1], part.misfit(others[1])])
         wanted = (misfits < PROMISING * first.misfits) | (part.redundancy <= LOW_REDUNDANCY)
-        wanted |= ~first.converged
         wanted[1] &= ~plane.flat
         return _extend(first, part, method, options, others, wanted & ~escaped(others))
 
@@ -96,7 +94,7 @@ def _extend(
 
 
 def choose(candidates: Candidates, layout: Layout, noise: NoisePrior, sided: bool) -> Choice:
-    """The lowest cost, unless a finite position, or one on the wanted side, fits about as well."""
+    """The lowest cost, unless a position on the wanted side fits about as well."""
     positions, converged, misfits, costs = candidates
     if layout.flat.any():
         behind = layout.flat & (layout.height(positions) < 0)
@@ -105,9 +103,9 @@ def choose(candidates: Candidates, layout: Layout, noise: NoisePrior, sided: boo
     eligible = np.isfinite(misfits) & (
         noise.log_odds_against(misfits - least) <= np.log(PLAUSIBLE_ODDS)
     )
-    eligible = _narrow(eligible, ~escaped(positions))
     if sided:
-        eligible = _narrow(eligible, layout.height(positions) >= 0)
+        wanted = eligible & (layout.height(positions) >= 0)
+        eligible = np.where(wanted.any(axis=0), wanted, eligible)
     costs = np.where(eligible, costs, np.inf)
     # The fewest arrivals often fit two places exactly; the nearer is the likelier.
     remoteness = length((positions - layout.centre).swapaxes(0, 1))
@@ -116,11 +114,6 @@ def choose(candidates: Candidates, layout: Layout, noise: NoisePrior, sided: boo
     gaps = np.where(eligible, length((positions - chosen).swapaxes(0, 1)), -1)
     rivals = _pick(positions, gaps.argmax(axis=0))
     return Choice(chosen, _pick(converged, best), rivals)
-
-
-def _narrow(eligible: Array, preferred: Array) -> Array:
-    both = eligible & preferred
-    return np.where(both.any(axis=0), both, eligible)
 
 
 def _pick(values: Array, rows: Array) -> Array:

@@ -6,14 +6,16 @@ import numpy as np
 import pytest
 from walk_scenes import heard_with, scene, swinging
 
+from micmap import Recording
+from micmap.audio.band import USUAL_BAND
 from micmap.audio.devices import survey_devices
 from micmap.audio.moving import front_end, guided
-from micmap.audio.moving.delays import Delays
+from micmap.audio.moving.delays import Delays, from_signal
 from micmap.audio.moving.doppler import STEP, Search, block_spectra, correlate
 from micmap.audio.moving.pairs import BETWEEN_MICS, from_pairs
 from micmap.audio.moving.signal import patter
 from micmap.audio.moving.tracks import find_peaks
-from micmap.audio.moving.whitening import Whitened
+from micmap.audio.moving.whitening import Whitened, whiten
 from micmap.clocks import Clock
 from micmap.records import no_progress
 
@@ -97,3 +99,32 @@ def test_near_microphones_count_for_more_in_the_beam():
         for each in (paths, 0 * paths + 1)
     )
     assert told > 1.2 * untold
+
+
+def test_whitening_favours_an_onset_over_its_reverberation():
+    times = np.arange(3 * RATE) / RATE - 1
+    decay = hiss(0.3, 3)[0] * (times > 0) * np.exp(-np.abs(times) / 0.06) + hiss(1e-6, 3)[1]
+    (white,) = whiten([Recording.from_samples(decay, RATE, "a")], [Clock()], 3, USUAL_BAND).samples
+    onset, tail = (white[(at < times) & (times < at + 0.03)].std() for at in (0, 0.3))
+    assert onset > 2 * tail
+
+
+def test_a_loudspeaker_that_smears_its_sound_costs_little_clarity():
+    signal, times = heard_with(lambda t: 0 * t[:, None], 0, 5), guided.STEP * np.arange(5, 45)
+
+    def clarity(smear):
+        spectra = np.fft.rfft(heard_with(swinging, 0, 5))
+        spectra *= np.exp(1j * smear * np.linspace(-1, 1, spectra.shape[1]) ** 2)
+        heard = five(np.fft.irfft(spectra) + hiss(3))
+        paths, live = np.ones((40, 5)), np.ones(5, bool)
+        return guided.along_path(heard, signal[0], times, swinging, paths, live)[0].clarity.mean()
+
+    assert clarity(6) > 0.85 * clarity(0)
+
+
+def test_a_sweep_in_noise_gives_all_microphones_the_same_moment():
+    time = np.arange(400) / RATE
+    sweep = np.sin(2 * np.pi * (500 + 130000 * time) * time) * np.hanning(400) ** 0.2
+    signal = np.tile(np.pad(sweep, (0, 2800)), 25)
+    found = from_signal(five(signal + hiss(0.5)), signal, POINTS, 0 * POINTS)
+    assert np.mean(np.abs(found.delays) < 2e-5) > 0.9

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from walk_scenes import MICS, NoAudio, solved, table
 
-from micmap.geometry import aligned_errors
+from micmap.geometry import aligned_errors, principal_axes
 from micmap.pipeline import following
 from micmap.selfcal.path import search, sides, solving
-from micmap.selfcal.path.bundle import Fit, settle
+from micmap.selfcal.path.bundle import Bundle, Fit, settle
 from micmap.selfcal.path.perturbation import perturbed
 from micmap.selfcal.path.placing import place_path
 
@@ -100,3 +100,50 @@ def test_sound_that_leaves_behind_the_walker_counts_for_less():
     doubts, receding = following._behind(course, paths), later - paths
     assert np.median(doubts[receding < -0.03]) == pytest.approx(0)
     assert np.median(doubts[receding > 0.05]) > 50
+
+
+def bent_by_a_mirrored_stretch():
+    problem, truth = table(5, noise=0.001, mics=MICS * [1, 1, 0.3])
+    points = truth.points.copy()
+    points[30:50, 2] = 0.7 - points[30:50, 2]
+    return settle(problem, truth._replace(points=points), 0.05), truth
+
+
+def test_a_bent_layout_is_mended_before_it_guides_the_audio(monkeypatch):
+    (bent, truth), guides = bent_by_a_mirrored_stretch(), []
+    monkeypatch.setattr(solving, "search", lambda *_: search.Found(bent.state, 2, True, []))
+
+    class Guided(NoAudio):
+        def measure_again(self, fit):
+            guides.append(fit)
+            return fit
+
+    solved(bent.problem, sound=Guided())
+    assert error(guides[0].state.mics, truth) < 0.02
+
+
+def test_a_layout_that_new_delays_leave_bent_is_mended():
+    bent, truth = bent_by_a_mirrored_stretch()
+    answers = [bent]
+
+    class Bending(NoAudio):
+        def measure_again(self, fit):
+            return answers.pop() if answers else fit
+
+    assert error(solved(bent.problem, sound=Bending()).mic_positions, truth) < 0.02
+
+
+def test_a_level_walk_of_an_unknown_sound_is_searched_once_and_put_on_one_side():
+    result = solved(table(8, known=False, swing=0)[0])
+    centre, _, axes = principal_axes(result.source_positions)
+    heights = (result.mic_positions - centre) @ axes[2]
+    assert result.diagnostics["starts_tried"] == 1 and abs(np.sign(heights).mean()) == 1
+
+
+def test_an_early_arrival_is_given_up_later_than_a_late_one():
+    problem, truth = table(8, noise=0)
+    early, late = (
+        Bundle(replace(problem, ranges=problem.ranges + miss), 0.002).cost(truth)[2]
+        for miss in (-0.01, 0.01)
+    )
+    assert (early > 2 * late).all()

@@ -63,8 +63,7 @@ def _quietest(activity: Activity, start: float, end: float) -> Array:
     strength, size = activity.between(start, end), round(PAUSE / FRAME)
     if len(strength) < 2 * size:
         return np.zeros(0)
-    ringing = np.linspace(1, 0, size) ** 2  # What went just before counts too.
-    busy = np.convolve(strength, np.r_[np.ones(size), ringing])[size - 1 : len(strength)]
+    busy = np.convolve(strength, np.ones(size), "valid")
     parts = np.array_split(np.arange(len(busy)), np.clip(len(busy) // (4 * size), 1, PAUSES))
     return start + FRAME * np.array([part[busy[part[:-size]].argmin()] for part in parts])
 

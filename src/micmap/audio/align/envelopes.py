@@ -39,7 +39,7 @@ class Pairing:
     def of(cls, reference_onsets: Array, device_onsets: Array, blur: float) -> Pairing:
         ours, theirs = _features(reference_onsets, blur), _features(device_onsets, blur)
         if np.linalg.norm(ours) * np.linalg.norm(theirs) < FLICKER / blur / 2:
-            return cls(ours, theirs, blur, [])  # Steady sound; no lag could make these alike.
+            return cls(ours, theirs, blur, [])  # Steady sound, whose flicker may match by chance.
         return cls(ours, theirs, blur, _candidate_clocks(ours, theirs, blur))
 
     def follow(self, clock: Clock) -> Clock:
@@ -61,7 +61,7 @@ class Pairing:
         ours = self.reference * theirs.any(axis=1, keepdims=True)
         # Against the whole of the quieter one too, or two lone sounds at the ends would match.
         whole = min(np.sum(self.reference**2), np.sum(self.device**2))
-        scale = max(math.sqrt(np.sum(ours**2) * np.sum(theirs**2)), whole / 2, FLICKER / self.blur)
+        scale = max(math.sqrt(np.sum(ours**2) * np.sum(theirs**2)), whole / 2)
         return float(np.sum(ours * theirs) / scale)
 
     def shared_onsets(self, clock: Clock, most: int) -> Array:

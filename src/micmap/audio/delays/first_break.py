@@ -22,13 +22,13 @@ from micmap.estimation.peaks import peak_offsets
 from micmap.records import Array
 
 CORNERS = (1500.0, 150.0)  # Hz; high-passes. The first is sharper, the second for distant sounds.
+# Contrast is the power just after a break over that just before.
 SHARP = 300.0  # Contrast (25 dB) beyond which the sound's own shape, not noise, limits a pick.
 AUDIBLE = 4.0  # Contrast that a change point in mere noise seldom reaches.
 LOUD = 0.02  # Share of the highest power that the direct sound reaches, even in a shadow.
 FLOOR = 1e-4  # Share of it below which precursors lie that only some microphones hear.
 HEAD = 0.003  # s after the break that hold the direct sound, before most echoes.
 SLACK = 0.0008  # s by which two microphones' change points may mark different features.
-AGREEMENT = 0.00015  # s; a pick that the mean envelope moves by this much has half its weight.
 
 
 Window = tuple[Array, float]
@@ -38,14 +38,11 @@ Window = tuple[Array, float]
 class Breaks(NamedTuple):
     """For each microphone: seconds into its window, or NaN, and a weight of up to 1.
 
-    `contrast` is the power just after the break over that just before. `heads` holds the
-    high-passed audio for `HEAD` on either side of each break.
+    `heads` holds the high-passed audio for `HEAD` on either side of each break.
     """
 
     times: Array
     weights: Array
-    contrast: Array
-    alternatives: Array
     direct_db: Array
     heads: Array
 
@@ -53,23 +50,19 @@ class Breaks(NamedTuple):
 def first_breaks(windows: Sequence[Window], rate: float, band: tuple[float, float]) -> Breaks:
     """Pick one event. All windows are interpolated to `rate`."""
     head = round(HEAD * rate)
-    signals, changes, contrast = _best_breaks(windows, rate, band)
+    signals, picks, contrast = _best_breaks(windows, rate, band)
     heard = contrast > AUDIBLE
     quality = heard * np.minimum(np.log(np.maximum(contrast, 1)) / math.log(SHARP), 1) ** 4
 
-    picks = changes
     for _ in range(2 * int(heard.sum() > 2)):
         picks = picks + _envelope_lags(cut(signals, picks - head, 2 * head), quality, rate)
     later = cut(signals, np.rint(picks), 8 * head) ** 2
     direct = later[:, :head].sum(axis=1, dtype=float) / np.maximum(
         later[:, head:].sum(axis=1), 1e-30
     )
-    moved = np.minimum(np.abs(picks - changes) / rate / AGREEMENT, 3)
     return Breaks(
         times=np.where(heard, picks / rate, np.nan),
-        weights=quality / (1 + moved**2),
-        contrast=contrast,
-        alternatives=np.where(heard & (moved > 1), changes / rate, np.nan),
+        weights=quality,
         direct_db=np.where(heard, 10 * np.log10(direct + 1e-30), np.nan),
         heads=cut(signals, picks - head, 2 * head),
     )

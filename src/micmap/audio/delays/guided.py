@@ -14,7 +14,7 @@ from micmap.audio.detect.sounds import Sound
 from micmap.records import Array
 
 AUDIBLE = 3.0  # Clarity that noise seldom reaches within a few centimetres of a prediction.
-CONVINCING = 4.0  # ... and that it seldom reaches at half of the microphones, from any one place.
+CONVINCING = 4.0  # ... and that it seldom reaches at five microphones, from any one place.
 
 
 def correlation_near(
@@ -50,4 +50,4 @@ def by_steering(reader: Reader, sound: Sound, array: FittedArray, max_delay: flo
     trust = np.isfinite(times) * 1.0
     row = correlation_near(reader, sound, offsets + speeds * times, trust, array.tolerance)
     clear = np.sum(row.weights > (CONVINCING / CLEAR) ** 2)
-    return row._replace(convincing=bool(clear > 4 and clear >= trust.sum() / 2))
+    return row._replace(convincing=bool(clear > 4))

@@ -43,11 +43,8 @@ def by_evidence(reader: Reader, sound: Sound, max_delay: float) -> Row:
     lags = (row.times - breaks.times)[np.isfinite(row.times - breaks.times)]
     if not (row.convincing and len(lags)):
         return _outdoors(breaks, max_delay) if breaks.convincing else row
-    # A faint break is a rough one, and contradicts a correlation less.
-    usual = np.quantile(breaks.weights, 0.75, method="higher")
-    roughness = np.sqrt(ONSET_WEIGHT / max(usual, 1e-12))
     scatter = np.quantile(np.abs(lags - np.median(lags)), 0.75)
-    agree = len(lags) > WITNESSES and scatter < SAME_FEATURE * roughness
+    agree = len(lags) > WITNESSES and scatter < SAME_FEATURE
     if coherence < ONE_WAVEFORM and not agree:
         return _outdoors(breaks, max_delay)
     row = _checked(row, breaks._replace(times=breaks.times + np.median(lags)))
@@ -120,7 +117,7 @@ def first_breaks_from(reader: Reader, sound: Sound, starts: Array, seconds: floa
     return Row(
         origins + sharpened(breaks, rate),
         ONSET_WEIGHT * breaks.weights,
-        origins + breaks.alternatives,
+        np.full(len(origins), np.nan),
         breaks.direct_db,
         convincing=int(np.isfinite(breaks.times).sum()) >= min(WITNESSES, len(starts)),
         by_onsets=True,
@@ -138,10 +135,9 @@ def _has_band(reader: Reader, sound: Sound) -> bool:
 
 
 def _checked(row: Row, breaks: Row) -> Row:
-    """A correlation peak well after a sharp first break is an echo's, and a faint one chance's."""
+    """A correlation peak well after a sharp first break is an echo's."""
     onsets, lag = breaks.times, row.times - breaks.times
-    faint = row.weights < np.median(row.weights) / 2
-    better = ~(np.where(faint, np.abs(lag), lag) < SLACK / 2) & (breaks.weights > ONSET_WEIGHT / 2)
+    better = ~(lag < SLACK / 2) & (breaks.weights > ONSET_WEIGHT / 2)
     return row._replace(
         times=np.where(better, onsets, row.times),
         weights=np.where(better, breaks.weights, row.weights),

@@ -44,9 +44,7 @@ def probe_array(
     if not impulses:
         return reader.polarities, SHORTEST_SEARCH
     onsets = np.array([sound.onsets for sound in impulses])
-    first, last = np.nanmin(onsets, axis=1), np.nanmax(onsets, axis=1)
-    alone = np.diff(first, prepend=-np.inf) > LONGEST_DELAY  # The others may be mixed up.
-    longest = _with_margin(np.quantile((last - first)[alone], 0.75))
+    longest = _with_margin(np.quantile(np.nanmax(onsets, 1) - np.nanmin(onsets, 1), 0.75))
     spans = [sound.spans[0] for sound in impulses]
     if band_of(spans[0], reader.devices.surveys).low > BASS[1]:  # The bass holds only noise.
         return by_correlation(spans, longest)[0], longest

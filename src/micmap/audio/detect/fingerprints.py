@@ -98,7 +98,6 @@ def relative_drifts(comparisons: list[Comparison], pair_devices: Array, devices:
     peaks = evidence.argmax(axis=1)
     found = DRIFTS_PPM[peaks] + (DRIFTS_PPM[1] - DRIFTS_PPM[0]) * peak_offsets(evidence, peaks)
     clear = (evidence.max(axis=1) > SIGNIFICANT * np.sqrt(variance)) & (first != second)
-    clear &= (peaks > 0) & (peaks < len(DRIFTS_PPM) - 1)
     links = np.eye(devices)[first[clear]] - np.eye(devices)[second[clear]]
     drifts = np.linalg.lstsq(links, found[clear])[0]
     return drifts - drifts[0]

@@ -82,7 +82,6 @@ def _grazing(
     grazing = on_it & (sines < angles[:, None, None])
     shown, overlaps = linear.residual_products(1.0 * grazing, allowed)
     pulls = (weights * grazing * fit.residuals).sum(axis=(1, 2)) + overlaps
-    # A delay that the geometry could all but absorb cannot be told from it.
-    shown[shown <= 0.03 * (weights * grazing).sum(axis=(1, 2)) + 1e-9] = np.inf
+    shown[shown <= 1e-9] = np.inf
     best = (pulls / np.sqrt(shown)).argmax()
     return pulls[best] / np.sqrt(shown[best]) / fit.noise, grazing[best] * pulls[best] / shown[best]

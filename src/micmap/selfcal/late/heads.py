@@ -18,9 +18,7 @@ from micmap.selfcal.outliers import Fit, polish
 HEAD_RADIUS = 0.09  # m
 FRONT_TO_SIDE = 4.5  # dB by which a voice's whitened direct sound falls, and again to the back.
 LEVEL_SCATTER = 2.5  # dB, of each arrival's level, and of each event's.
-# The least that the residuals must show: a share of the expected delays (talkers' show about 0.45,
-# and most clicks' far less), and standard deviations.
-SHOWN = (0.15, 1.5)
+SHOWN = 0.15  # Of the expected delays; talkers' residuals show about 0.45, and clicks' far less.
 
 
 def without_head_delays(fit: Fit) -> Fit:
@@ -39,7 +37,7 @@ def without_head_delays(fit: Fit) -> Fit:
     expected = _mean(delays, by_level)
     in_full = fit.linearised.residual_products(expected[None], expected)[0][0]
     shown = np.sum(fit.robust_weights * expected * fit.residuals)
-    if shown <= max(SHOWN[0] * in_full, SHOWN[1] * fit.noise * np.sqrt(in_full)):
+    if shown <= SHOWN * in_full:
         return fit
 
     plain, best, taken = fit.problem, fit, 0 * expected

@@ -23,7 +23,6 @@ from micmap.selfcal.model import DETOUR_SCATTER, Problem
 from micmap.selfcal.outliers import GATE, Fit, polish
 
 ARC_SHARES = (0.1, 0.7)  # Of a microphone's sounds: the narrowest arc, and the widest.
-LONGEST = 0.4  # Spreads; longer delays are echoes, which are simply rejected.
 SERIOUS = 0.005  # Diameters; a shorter detour cannot move a microphone far.
 MOST_SOUNDS = 60  # Of a microphone's, that arcs are scored on; more would share their errors.
 CLEAR_SHADOW = 8.0  # Log odds; chance stays below this over all the arcs and microphones.
@@ -118,7 +117,7 @@ def _shadow(fit: Fit, plain: Problem, mic: int, azimuths: Array) -> Shadow:
         chance = np.where(left < 0, *OUTLIER_SHARES) * (2 / (CHANCE_WIDTH * spread))
         odds = np.log(student_density(left**2 / total) / np.sqrt(total) + chance).sum(axis=1)
         odds += log_volumes - odds[0] - log_volumes[0]
-        odds[(late[:, 0] <= 0) | (late[:, 0] >= LONGEST * spread)] = -np.inf
+        odds[late[:, 0] <= 0] = -np.inf
         kept = np.append(0, 1 + np.argsort(-odds[1:])[: len(arcs) // 4 + 1])
         arcs, shaded, left, late, moves, odds = (
             each[kept] for each in (arcs, shaded, left, late, moves, odds)

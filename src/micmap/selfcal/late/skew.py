@@ -8,20 +8,17 @@ by what all the others predict, so that a narrow core cannot come from overfitti
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from micmap.estimation.loss import masked_median
 from micmap.geometry import directions
-from micmap.records import Array, Arrivals
+from micmap.records import Array
 from micmap.selfcal.bundle import Bundle, gauss_newton_step
 from micmap.selfcal.covariance import Linearised
 from micmap.selfcal.late.shade import shade_db
 from micmap.selfcal.outliers import GATE, HEAVY_TAILS, Fit
 
-NARROWER = 0.7  # Of the plain fit's noise; a core that is no narrower than this gains nothing.
 ROUNDS = 20  # Each goes half way, as whole steps oscillate.
 TRIAL_ROUNDS = 8  # A core that is going to narrow has begun to by then.
 LADDER = 2.5  # From one component's mean to the next. Each is half as wide as its mean.
@@ -31,7 +28,8 @@ NEIGHBOURS = 0.15  # One less the cosine of the angle within which arrivals shar
 
 @dataclass
 class Mixture:
-    """The errors' distribution. `effects` are the log odds of delay that each sign adds."""
+    """The errors' distribution. `effects` are the log odds of delay that each sign adds: a weak
+    direct sound, and late neighbours at the same microphone or in the same event."""
 
     core: float  # m
     means: Array  # In cores: 0, the late components, then the early ones.
@@ -71,7 +69,7 @@ class Mixture:
         return found, slopes, np.maximum(curvatures, plain / 4)
 
 
-def with_skew(fit: Fit, arrivals: Arrivals) -> Fit:
+def with_skew(fit: Fit) -> Fit:
     """The fit under the learned distribution, if that has a core which the plain fit blurred."""
     if fit.tails < HEAVY_TAILS:
         return fit
@@ -80,9 +78,9 @@ def with_skew(fit: Fit, arrivals: Arrivals) -> Fit:
     heard, unit = problem.heard, fit.noise**2
     rungs = 3 * LADDER ** np.arange(np.log(6 * problem.spread / fit.noise) // np.log(LADDER) + 2)
     shares = np.r_[0.8, np.repeat([0.17, 0.03], len(rungs)) / len(rungs)]
-    fixed, nearby = list(_audible_signs(fit, arrivals)), _Neighbours(fit)
+    weakness, nearby = np.clip(shade_db(fit.placed, state) / 3, -1, 2), _Neighbours(fit)
     first_core = 0.9 * fit.noise
-    mixture = Mixture(first_core, np.r_[0, rungs, -rungs], shares, np.zeros(len(fixed) + 2))
+    mixture = Mixture(first_core, np.r_[0, rungs, -rungs], shares, np.zeros(3))
 
     # Each arrival stands in the fit as a Gaussian, with this weight and this expected error.
     weights, shifts, late = (
@@ -102,7 +100,7 @@ def with_skew(fit: Fit, arrivals: Arrivals) -> Fit:
         errors = (shifts + (residuals - shifts) / room)[heard]
         variances = np.minimum(unit * fitted / room, problem.spread**2)[heard]
         for _ in range(3):
-            signs = np.array([sign[heard] for sign in (*fixed, *nearby.means(late))])
+            signs = np.array([sign[heard] for sign in (weakness, *nearby.means(late))])
             signs -= signs.mean(axis=1, keepdims=True)
             late[heard], slopes, curvatures = mixture.learn(errors, variances, precisions, signs)
         new = curvatures / np.maximum(1 - curvatures * variances, 1e-9)
@@ -115,15 +113,7 @@ def with_skew(fit: Fit, arrivals: Arrivals) -> Fit:
 
     misses = np.abs(fit.problem.residuals(state)) * np.sqrt(fit.problem.weights)
     skewed = replace(fit, state=state, used=heard & (misses < GATE * fit.noise))
-    return skewed if skewed.places_as(fit) and mixture.core < NARROWER * fit.noise else fit
-
-
-def _audible_signs(fit: Fit, arrivals: Arrivals) -> Iterator[Array]:
-    """The signs of a shadow in the audio, from about 0 to 2: a low weight, a weak direct sound."""
-    heard = fit.placed.heard
-    doubts = -np.log(np.where(heard, arrivals.weights, 1.0))
-    yield np.clip(doubts - masked_median(doubts, heard, axis=1)[:, None], 0, 2)
-    yield np.clip(shade_db(fit.placed, fit.state) / 3, -1, 2)
+    return skewed if skewed.places_as(fit) else fit
 
 
 class _Neighbours:
@@ -141,6 +131,6 @@ class _Neighbours:
         return np.einsum("nmb," + ("mb", "nb")[axis] + "->nm", self.bumps, pooled) - values
 
     def means(self, values: Array) -> list[Array]:
-        """How far the others' values lie above the usual, scaled like the audible signs."""
+        """How far the others' values lie above the usual, scaled to lie from about 0 to 2."""
         above = self.heard * (values - values[self.heard].mean())
         return [3 * self._sums(above, axis) / self.counts[axis] for axis in (0, 1)]

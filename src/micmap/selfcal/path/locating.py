@@ -8,7 +8,7 @@ import numpy as np
 
 from micmap.records import Array, Locations
 from micmap.selfcal.path import verdict
-from micmap.selfcal.path.bundle import ROUGH_NOISE, Bundle, ranked, settle
+from micmap.selfcal.path.bundle import ROUGH_NOISE, Bundle, settle
 from micmap.selfcal.path.covariance import diagonal_blocks
 from micmap.selfcal.path.model import Problem, State
 from micmap.selfcal.path.placing import fitted_emissions, other_branches, place_path
@@ -39,15 +39,11 @@ def follow(
     local = np.where(known[:, None], mics - centre, 0.0)
     state = State(local, np.zeros((len(mics), 2)), points, np.zeros(count), np.ones(()))
 
-    # Even a known signal's emissions are found only with the path, so start with them free.
-    free = replace(problem, known_emission=False)
     state = place_path(
-        free, state._replace(emissions=fitted_emissions(free, state)), ROUGH_NOISE, rng
+        problem, state._replace(emissions=fitted_emissions(problem, state)), ROUGH_NOISE, rng
     )
-    state = state._replace(emissions=fitted_emissions(problem, state))
     state = Bundle(problem, 5 * ROUGH_NOISE).refine(state)
-    starts = [state, place_path(problem, state, ROUGH_NOISE, rng)]
-    fit = ranked([settle(problem, each, ROUGH_NOISE) for each in starts])[0][0]
+    fit = settle(problem, state, ROUGH_NOISE)
     if fit.used.sum() < 0.5 * np.count_nonzero(problem.weights) or verdict.is_loose(fit):
         return None
     fit = sound.measure_again(sound.measure_again(fit))

@@ -71,9 +71,8 @@ def solve(
     fit = _without_misfits(perturbed(fit, rng) or fit)
     if failure := list(verdict.shortage(fit.problem)) or list(verdict.failure(fit)):
         return blank.with_findings(failure)
-    first = sides.best_sides(fit)[0]
-    fit = sound.measure_again(first)
-    if better := perturbed(fit, rng):
+    first, fit = fit, sound.measure_again(fit)
+    if better := perturbed(fit, rng):  # The sharper delays may show a compromise.
         fit = sound.measure_again(better)
     fit, open_sides = sides.best_sides(sound.measure_again(fit))
 

@@ -9,7 +9,7 @@ from micmap.records import Array
 from micmap.selfcal.bundle import Loss
 from micmap.selfcal.evidence import local_loss
 from micmap.selfcal.model import Problem, State
-from micmap.selfcal.resection import NARROWING, resect_mics, resect_sources
+from micmap.selfcal.resection import resect_mics, resect_sources
 from micmap.selfcal.search.starts import face_anchors
 from micmap.selfcal.search.trend import majority_lines
 
@@ -20,8 +20,6 @@ def fullest_part(
     """Masks of the best-heard events and microphones, with chance deciding among equals."""
     quality = np.sqrt(np.minimum(problem.weights, 1))
     ranks = quality.mean(axis=0) + 0.1 * rng.random(problem.shape[1])
-    ranks[problem.constraints.anchored] += 1
-    ranks[problem.constraints.pairs] += 1
     mics = _highest(ranks, most_mics) & problem.live_mics
     ranks = quality[:, mics].mean(axis=1) + 0.3 * rng.random(problem.shape[0])
     enough = (quality[:, mics] > 0).sum(axis=1) > 4
@@ -100,8 +98,6 @@ def _add_mics(
         state.clocks[alone, :2] += lines[alone]
     else:
         state.clocks[alone, 0] += masked_median(left, heard, axis=0)[alone]
-    new, own = state, problem.unconstrained()
-    for scale in (*(problem.spread * np.array(NARROWING)), loss.scale):
-        new = resect_mics(own.only(joining), new, loss._replace(scale=scale), rng, held)
+    new = resect_mics(problem.unconstrained().only(joining), state, loss, rng, held)
     state.mics[joining], state.clocks[joining] = new.mics[joining], new.clocks[joining]
     return state
