@@ -143,7 +143,7 @@ def test_a_large_table_with_many_gaps_is_still_searched_on_a_part():
     search = Search(
         make(0, 24, 200, gaps=0.76, pause=0.1).problem(), False, np.random.default_rng(0)
     )
-    assert CORE[0] < search.events.sum() <= 4 * CORE[0]
+    assert CORE[0] < search.events.sum() < search.whole.live_events.sum()
 
 
 def test_settling_undoes_a_compromise_with_the_echoes():

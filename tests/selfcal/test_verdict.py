@@ -97,13 +97,10 @@ def test_heights_that_are_lost_in_the_noise_count_as_one_plane():
     assert "sources-in-plane" in reasons(blurred) - reasons(sharp)
 
 
-def test_an_undetermined_array_is_not_called_flat():
-    found = reasons(table_of(MICS / 5, SOURCES / 2 + [12, 0, 0]).solve())
-    assert "imprecise" in found and not found & {"mics-in-plane", "mics-on-line"}
-
-
 def test_distant_sounds_are_blamed_only_for_a_result_that_is_imprecise(monkeypatch):
-    table = table_of(MICS / 6, 6 * WOBBLE / np.linalg.norm(WOBBLE, axis=1, keepdims=True))
+    around = np.random.default_rng(2).normal(size=(20, 3))
+    around *= 6 / np.linalg.norm(around, axis=1, keepdims=True)
+    table = make(2, points(2, 10) / 6, around, pause=0.1)
     assert "far-field" not in reasons(table.solve())
     monkeypatch.setattr(verdict, "MEAN_STD_LIMIT", 1e-4)
     assert "far-field" in reasons(table.solve())

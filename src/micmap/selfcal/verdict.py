@@ -153,8 +153,6 @@ def _layout(fit: Fit, errors: Linearised, unsure: bool) -> Iterator[Finding]:
             "side of it. Add about 8 claps, some near the floor and some overhead.",
         )
     thin = _thin(mics, errors.mic_covariances()[kept.live_mics])
-    # The shape of an array that is not determined says nothing.
-    thin &= errors.mic_std()[fit.kept.live_mics].mean() < 3 * MEAN_STD_LIMIT * fit.diameter
     if thin[1]:
         yield weak(
             "mics-on-line",
