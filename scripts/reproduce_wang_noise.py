@@ -28,6 +28,7 @@ NOISES = (1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1)  # s
 QUICK_SIZES = (10, 15)
 QUICK_NOISES = NOISES[:4]
 QUICK_TRIALS = 8
+DEFAULT_TRIALS = 40  # The most for micmap's default, which is no part of the paper's experiment.
 NOISELESS = 1e-3  # Of the others' noise; it stands for 0, which the bound cannot take.
 
 
@@ -35,11 +36,13 @@ def mean_errors(size, noise, effort, seeds):
     truths = [random_layout(size, size, seed) for seed in seeds]
     # The noise is on the delays after the first microphone, so that one has none of its own.
     noises = np.r_[NOISELESS * noise, np.full(size - 1, noise)]
-    tables, defaults, bounds = [], [], []
-    for truth, seed in zip(truths, seeds, strict=True):
-        tables.append(np.random.default_rng(seed).normal(truth.arrival_times, noises))
-        found = micmap.calibrate(tables[-1], drift="off", seed=seed)
+    pairs = list(zip(truths, seeds, strict=True))
+    tables = [np.random.default_rng(seed).normal(t.arrival_times, noises) for t, seed in pairs]
+    defaults, bounds = [], []
+    for times, (truth, seed) in zip(tables[:DEFAULT_TRIALS], pairs, strict=False):
+        found = micmap.calibrate(times, drift="off", seed=seed)
         defaults.append(layout_error(found.mic_positions, found.source_positions, truth))
+    for truth in truths:
         bound = micmap.cramer_rao_bound(truth.mic_positions, truth.source_positions, noises)
         bounds.append(np.r_[bound.mic_std, bound.source_std].mean())
     ours = {"default": log_mean(defaults), "bound": log_mean(bounds)}
