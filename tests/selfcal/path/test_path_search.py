@@ -45,6 +45,13 @@ def test_a_start_with_a_misplaced_microphone_and_stretch_is_repaired():
     assert error(fit.state.mics, truth) < 0.01
 
 
+@pytest.mark.parametrize("seed", [0, 1])
+def test_four_microphones_are_found_where_mirrored_stretches_trap_every_descent(seed):
+    mics = np.random.default_rng(4).uniform([0, 0, 0.3], [7, 5, 2.3], (4, 3))
+    problem, truth = table(4, mics=mics)
+    assert error(search.search(problem, np.random.default_rng(seed)).state.mics, truth) < 0.03
+
+
 def test_the_likelier_side_of_a_low_path_is_taken():
     problem, truth = table(8, swing=0.12)
     fit, open_sides = sides.best_sides(settle(problem, with_mirrored(truth, 1), 0.02))

@@ -7,7 +7,9 @@ microphones, around the difference of their clocks.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -27,11 +29,12 @@ from micmap.selfcal.path.placing import (
     thinned,
 )
 from micmap.selfcal.path.sides import is_flat
+from micmap.selfcal.path.tetrahedra import tetrahedra
 from micmap.selfcal.search.multistart import MOST_ROUNDS, Search
 from micmap.selfcal.search.trend import rough_trend
 from micmap.selfcal.table import usable
 
-FEW_MICS = 5  # With no more, a start cannot do without any.
+FEW_MICS = 5  # With no more, mirrored stretches of path trap a descent.
 MOST_STARTS = 12
 AGREEING = 2  # Starts that must reach the best layout before the search ends.
 SAME_LAYOUT = 0.03  # Diameters of mean distance between two layouts.
@@ -59,7 +62,9 @@ def search(problem: Problem, rng: np.random.Generator, progress: Progress = no_p
     small = small.rows(thinned(small))
 
     candidates: list[Fit] = []
-    thorough = False
+    if problem.known_emission and not problem.planar and len(mics) <= FEW_MICS:
+        candidates = [_repaired(small, each, rng) for each in _from_tetrahedra(small, rng)]
+    thorough = bool(candidates)  # Those came from many starts of their own.
     most = MOST_STARTS if problem.known_emission else AGREEING + 1
     for tried in range(1, most + 1):
         progress("Searching for the layout", tried - 1, most)
@@ -77,7 +82,7 @@ def search(problem: Problem, rng: np.random.Generator, progress: Progress = no_p
         if is_flat(candidates[0]) and not problem.known_emission:
             break  # Its microphones fall on either side, so no two searches agree.
         thorough |= sure
-        if tried >= AGREEING and sum(same) >= AGREEING:
+        if tried >= AGREEING and (sum(same) >= AGREEING or (thorough and problem.known_emission)):
             break
     layouts: list[State] = []
     for each in candidates:
@@ -112,6 +117,16 @@ def _from_separate_events(problem: Problem, rng: np.random.Generator) -> tuple[S
     state = State(found.mics, clocks, found.sources, found.emissions, np.ones(()))
     state = place_path(problem.only(placed), state, ROUGH_NOISE, rng)
     return place_mics(problem, state, ~placed, ROUGH_NOISE, rng), sure
+
+
+def _from_tetrahedra(problem: Problem, rng: np.random.Generator) -> Iterator[State]:
+    count = len(problem.devices)
+    for mics in map(np.array, combinations(range(count), 4)):
+        four = np.isin(np.arange(count), mics)
+        starts = [_start(problem, rng, True) for _ in range(2 * MOST_STARTS)]
+        for state in tetrahedra(problem, mics, starts)[: 4 if count == 4 else 2]:
+            state = place_path(problem.only(four), state, ROUGH_NOISE, rng)
+            yield place_mics(problem, state, ~four, ROUGH_NOISE, rng)
 
 
 def is_same_layout(first: Array, second: Array) -> bool:
