@@ -55,13 +55,17 @@ def test_the_second_pass_lowers_the_error_beside_a_fan():
     assert errors[1] < 0.95 * errors[0]
 
 
-@pytest.mark.parametrize(("std", "verdict"), [(0.02, "good"), (0.1, "weak")])
-def test_a_new_search_settles_a_doubt_about_speech_if_it_is_precise(std, verdict):
+@pytest.mark.parametrize(
+    ("usual", "first_mic", "verdict"),
+    [(0.02, 0.02, "good"), (0.1, 0.1, "weak"), (0.02, 0.2, "weak")],
+)
+def test_a_new_search_settles_a_doubt_about_speech_if_it_is_precise(usual, first_mic, verdict):
     _, measurement, first = beside_a_fan()
 
     def with_that_std(arrivals):
         result = solve(arrivals)
-        covariances = result.mic_covariances * (std / result.mic_std.mean()) ** 2
+        std = np.r_[first_mic, np.full(len(result.mic_std) - 1, usual)]
+        covariances = result.mic_covariances * (std / result.mic_std)[:, None, None] ** 2
         return replace(result, mic_covariances=covariances)
 
     doubted = first.with_findings([DOUBT])

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from solver_tables import make, points, subjects
 
-from micmap.geometry import aligned_errors
-from micmap.records import Positions, no_progress
-from micmap.selfcal import methods
+from micmap.geometry import aligned_errors, distances
+from micmap.records import Arrivals, Positions, no_progress
+from micmap.selfcal import methods, solve
 from micmap.selfcal.bundle import Loss, refine
 from micmap.selfcal.evidence import Candidate, local_loss, settle, weigh
 from micmap.selfcal.methods import finish
@@ -183,3 +183,11 @@ def test_a_junk_channel_is_not_placed_by_the_arrivals_that_agree_by_chance():
     table.times[:, 5] += np.random.default_rng(0).uniform(-0.02, 0.02, 24)
     result = table.solve()
     assert np.isnan(result.mic_std[5]) and table.error(result) < 0.01
+
+
+def test_a_table_with_little_redundancy_is_searched_on_after_a_solution_was_found_twice():
+    rng = np.random.default_rng(61030)  # Two starts meet in a layout that is 43 cm off.
+    mics, sources = np.split(rng.uniform(0, [8, 6, 3], (24, 3)), [6])
+    times = distances(sources, mics) / 343 + rng.uniform(-1, 1, 6) + 2 * np.arange(18)[:, None]
+    result = solve(Arrivals.from_times(rng.normal(times, 1e-5)))
+    assert aligned_errors(result.mic_positions, mics).mean() < 0.1

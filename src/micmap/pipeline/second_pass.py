@@ -14,7 +14,7 @@ from micmap.findings import weak
 from micmap.geometry import diameter, length_text
 from micmap.pipeline.listening import with_columns
 from micmap.records import Array, Arrivals, Calibration, Progress, device_of
-from micmap.selfcal.verdict import mean_std_limit
+from micmap.selfcal.verdict import std_limits
 
 TOLERANCE_LIMITS = (0.025, 0.15)  # m from its prediction within which a peak is sought.
 WELL_PLACED = 0.75  # Share of the microphones; an event that fewer agree on may lie elsewhere.
@@ -107,12 +107,14 @@ def _held_to_twice_the_precision(result: Calibration) -> Calibration:
     if result.verdict != "good":
         return result
     placed = np.isfinite(result.mic_std)
-    std, size = result.mic_std[placed].mean(), diameter(result.mic_positions[placed])
-    if std < mean_std_limit(size, unseen_echoes=True):
+    std, size = result.mic_std[placed], diameter(result.mic_positions[placed])
+    limits = std_limits(size, unseen_echoes=True)
+    if std.mean() < limits.mean and std.max() < limits.worst:
         return result
     text = (
-        f"The sounds were hard to time. The positions are uncertain by {length_text(std)} in an "
-        f"array {length_text(size)} wide. Add about 12 claps among and around the microphones."
+        "The sounds were hard to time. The positions are uncertain by up to "
+        f"{length_text(std.max())} in an array {length_text(size)} wide. Add about 12 claps among "
+        "and around the microphones."
     )
     return result.with_findings([*result.findings, weak("imprecise", text)])
 

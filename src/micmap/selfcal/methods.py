@@ -120,8 +120,13 @@ def _relaxed(search: Search) -> Iterator[Problem]:
 def _search_rivals(search: Search, best: Candidate, fit: Fit) -> list[Rival]:
     """The search had the picker's weights, and perhaps only a part: weigh the fit likewise."""
     whole = replace(fit.problem, weights=search.whole.weights)
-    others = [search.best, *search.runners_up(ELSEWHERE * fit.diameter)]
-    close = [other for other in others if rivals(fit, search.best.evidence, [other], search.mics)]
+    found = sorted(search.found, key=lambda other: -other.evidence)
+    close = [other for other in found if rivals(fit, search.best.evidence, [other], search.mics)]
+    close[1:] = [  # Many starts end in one solution, which need not be grown twice.
+        other
+        for other in close[1:]
+        if aligned_errors(other.state.mics, close[0].state.mics).max() > ELSEWHERE * fit.diameter
+    ]
     # What a part cannot tell apart, the rest of the table may.
     grown = [best if other is search.best else search.grown(other) for other in close[:2]]
     return rivals(fit, max(best.evidence, weigh(whole, fit.state).evidence), grown)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from micmap.geometry import aligned_errors, diameter, distances
+from micmap.geometry import diameter, distances
 from micmap.records import Array, Progress
 from micmap.selfcal.bundle import Bundle, Loss, refine
 from micmap.selfcal.cross_check import ELSEWHERE
@@ -59,12 +59,6 @@ class Search:
         best = self.best
         return best.evidence > STRONG_EVIDENCE and best.noise < TIGHT * self.problem.spread
 
-    def runners_up(self, apart: float) -> list[Candidate]:
-        """The solutions that put a microphone this far from the best one's; the likeliest first."""
-        best, *others = sorted(self.found, key=lambda candidate: -candidate.evidence)
-        moves = (aligned_errors(other.state.mics, best.state.mics).max() for other in others)
-        return [other for other, move in zip(others, moves, strict=True) if move > apart]
-
     def run(self, rounds: int, progress: Progress) -> None:
         """Go on until `rounds` have been run in all, or the best solution can be accepted."""
         while len(self.found) < rounds and not self._finished():
@@ -94,7 +88,13 @@ class Search:
             return True
         if best.evidence < STRONG_EVIDENCE or best.noise > 10 * TIGHT * problem.spread:
             return False  # So loose a fit may only have smoothed over the echoes.
-        return self.stale >= 10 * outliers // problem.redundancy
+        contested = 10 * outliers // problem.redundancy + 4 * self._scarce
+        return self.stale >= contested + 2 * (not self.convincing)  # A loose fit may have rivals.
+
+    @property
+    def _scarce(self) -> bool:
+        """With so little redundancy, wrong solutions fit almost as well as the right one."""
+        return self.problem.redundancy < 2 * AMPLE_REDUNDANCY
 
     def _next_kind(self) -> str:
         done = len(self.found)
@@ -102,7 +102,7 @@ class Search:
             self.with_chain = False
             return "low-rank"
         turns = ["annealed", "distant", *["annealed slowly"] * 6]
-        if self.problem.redundancy < 2 * AMPLE_REDUNDANCY:
+        if self._scarce:
             turns = ["random", "distant", "random", "annealed"]
         return turns[done % len(turns)]
 
