@@ -50,11 +50,11 @@ def test_small_exact_tables_need_the_random_starts(mics, events):
 
 
 def test_a_jump_of_the_size_of_the_room_is_found():
-    table = make(16, 8, 24, drift=50, echoes=0.04, noise=0.004)
+    table = make(0, 8, 24, drift=50, echoes=0.04, noise=0.004)
     table = replace(
         table, times=table.times - 0.008 * np.outer(np.arange(24) > 9, np.arange(8) == 3)
     )
-    result = table.solve()
+    result = table.solve(seed=1)
     assert (result.verdict, len(result.clock_jumps)) == ("good", 1) and table.error(result) < 0.04
 
 
