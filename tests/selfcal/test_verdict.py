@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 from solver_tables import make, points, subjects
 
-import micmap
 from micmap.records import no_progress
 from micmap.selfcal import methods, verdict
 from micmap.selfcal.ambiguity import rivals
@@ -160,22 +159,13 @@ def test_a_microphone_that_fits_only_part_of_its_arrivals_is_doubted():
     assert result.verdict == "weak" and "50% of the arrivals at d3" in result.reasons[0]
 
 
-@pytest.fixture
-def coverage(monkeypatch):
-    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "scripts")
-    return import_module("benchmark_coverage")
-
-
-def test_where_shadows_were_found_each_microphone_must_be_twice_as_precise(coverage):
-    result = micmap.calibrate(coverage.tabulated(coverage.SCENES["table/screen"], 504)[0])
-    assert "blocked-path" in {finding.code for finding in result.findings}
-    assert subjects(result, "imprecise-mic") == [result.mic_names[result.mic_std.argmax()]]
-
-
 @pytest.mark.parametrize(
-    ("scene", "seed"), [("table/screen", 112), ("table/talker", 114), ("table/screen", 527)]
+    ("scene", "seed"),
+    [("table/screen", 112), ("table/talker", 114), ("table/screen", 504), ("table/screen", 527)],
 )
-def test_shadows_that_bend_a_fit_far_beyond_its_uncertainty_are_not_good(scene, seed, coverage):
+def test_shadows_that_bend_a_fit_far_beyond_its_uncertainty_are_not_good(scene, seed, monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "scripts")
+    coverage = import_module("benchmark_coverage")
     found = coverage.score(*coverage.tabulated(coverage.SCENES[scene], seed))
     assert found.verdict != "good" or found.error < coverage.WRONG_SHARE * found.diameter
 

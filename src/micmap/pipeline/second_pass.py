@@ -14,7 +14,7 @@ from micmap.findings import weak
 from micmap.geometry import diameter, length_text
 from micmap.pipeline.listening import with_columns
 from micmap.records import Array, Arrivals, Calibration, Progress, device_of
-from micmap.selfcal.verdict import std_limits
+from micmap.selfcal.verdict import MEAN_STD_LIMIT, WORST_STD_LIMIT
 
 TOLERANCE_LIMITS = (0.025, 0.15)  # m from its prediction within which a peak is sought.
 WELL_PLACED = 0.75  # Share of the microphones; an event that fewer agree on may lie elsewhere.
@@ -108,8 +108,7 @@ def _held_to_twice_the_precision(result: Calibration) -> Calibration:
         return result
     placed = np.isfinite(result.mic_std)
     std, size = result.mic_std[placed], diameter(result.mic_positions[placed])
-    limits = std_limits(size, unseen_echoes=True)
-    if std.mean() < limits.mean and std.max() < limits.worst:
+    if 2 * std.mean() < MEAN_STD_LIMIT * size and 2 * std.max() < WORST_STD_LIMIT * size:
         return result
     text = (
         "The sounds were hard to time. The positions are uncertain by up to "

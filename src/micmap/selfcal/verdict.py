@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -35,16 +34,10 @@ SPLIT = 0.35  # Share of a microphone's arrivals, beyond the usual, that may be 
 ALL_OVER = "all over the room, some near the floor and some overhead"
 
 
-class StdLimits(NamedTuple):
-    mean: float
-    worst: float
-
-
-def std_limits(diameter: float, *, unseen_echoes: bool) -> StdLimits:
+def mean_std_limit(diameter: float, *, unseen_echoes: bool) -> float:
     """The most that a good result may state. Where some late paths may pass for direct ones,
     errors have long tails, and it is half as much."""
-    length = diameter / (2 if unseen_echoes else 1)
-    return StdLimits(MEAN_STD_LIMIT * length, WORST_STD_LIMIT * length)
+    return MEAN_STD_LIMIT * diameter / (2 if unseen_echoes else 1)
 
 
 def outlier_share(fit: Fit) -> float:
@@ -235,9 +228,9 @@ def _imprecision(fit: Fit, errors: Linearised) -> Iterator[Finding]:
     size = fit.diameter
     std = errors.mic_std()[fit.kept.live_mics]
     # Where some paths are seen to be late, others are late unseen.
-    limits = std_limits(size, unseen_echoes=bool(np.any(fit.problem.detours)))
-    if std.mean() > limits.mean:
-        factor = (std.mean() / limits.mean) ** 2
+    limit = mean_std_limit(size, unseen_echoes=bool(np.any(fit.problem.detours)))
+    if std.mean() > limit:
+        factor = (std.mean() / limit) ** 2
         more = round(min(max(fit.spot_count * (1.5 * factor - 1), 8), 40))
         amount = "undetermined" if std.mean() > size else f"uncertain by {length_text(std.mean())}"
         yield weak(
@@ -245,7 +238,7 @@ def _imprecision(fit: Fit, errors: Linearised) -> Iterator[Finding]:
             f"The positions are {amount} in an array {length_text(size)} wide. Add about {more} "
             "claps among and around the microphones, some near the floor and some overhead.",
         )
-    elif (vague := std > limits.worst).any():
+    elif (vague := std > WORST_STD_LIMIT * size).any():
         names = [fit.problem.mic_names[k] for k in np.flatnonzero(fit.kept.live_mics)[vague]]
         yield weak(
             "imprecise-mic",
@@ -262,7 +255,7 @@ def _hidden(fit: Fit, errors: Linearised) -> Iterator[Finding]:
     std, heard = errors.mic_std(), fit.placed.heard
     rejected = (heard & ~fit.used).sum(axis=0) / np.maximum(heard.sum(axis=0), 1)
     shunned = rejected > max(SHUNNED, 2 * np.median(rejected[fit.kept.live_mics]))
-    vague = std > max(std_limits(fit.diameter, unseen_echoes=True).mean, 4 * np.nanmedian(std))
+    vague = std > max(mean_std_limit(fit.diameter, unseen_echoes=True), 4 * np.nanmedian(std))
     for mic in np.flatnonzero(shunned & vague):
         name = fit.problem.mic_names[mic]
         yield weak(

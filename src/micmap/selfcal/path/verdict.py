@@ -16,7 +16,7 @@ from micmap.selfcal.path import sides
 from micmap.selfcal.path.bundle import ROUGH_NOISE, Fit, lead
 from micmap.selfcal.path.model import TYPICAL_DRIFT, Problem
 from micmap.selfcal.path.search import is_same_layout
-from micmap.selfcal.verdict import MOST_OUTLIERS, std_limits
+from micmap.selfcal.verdict import MOST_OUTLIERS, WORST_STD_LIMIT, mean_std_limit
 
 LEAST_SECONDS = 10.0  # Of path with arrivals to spare; less fits a wrong layout as well.
 HOW_TO_WALK = (
@@ -156,12 +156,12 @@ def open_branches(branches: Array) -> Iterator[Finding]:
 def imprecision(fit: Fit, std: Array, mic_names: list[str]) -> Iterator[Finding]:
     live = fit.problem.live_mics
     size = diameter(fit.state.mics[live])
-    limits = std_limits(size, unseen_echoes=not fit.problem.is_overdetermined)
-    if (mean := std[live].mean()) > limits.mean:
+    limit = mean_std_limit(size, unseen_echoes=not fit.problem.is_overdetermined)
+    if (mean := std[live].mean()) > limit:
         amount = "undetermined" if mean > size else f"uncertain by {length_text(mean)}"
         text = f"The positions are {amount} in an array {length_text(size)} wide."
         yield weak("walk-imprecise", f"{text} {HOW_TO_WALK} Pass within a metre of each.")
-    elif len(vague := np.flatnonzero(std > limits.worst)):
+    elif len(vague := np.flatnonzero(std > WORST_STD_LIMIT * size)):
         names = listing([mic_names[mic] for mic in vague])
         text = f"The position of {names} is uncertain by up to {length_text(std[live].max())}."
         yield weak("walk-mic-imprecise", f"{text} Walk around there, high and low.", names)
