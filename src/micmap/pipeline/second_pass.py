@@ -14,7 +14,7 @@ from micmap.findings import weak
 from micmap.geometry import diameter, length_text
 from micmap.pipeline.listening import with_columns
 from micmap.records import Array, Arrivals, Calibration, Progress, device_of
-from micmap.selfcal.verdict import MEAN_STD_LIMIT, WORST_STD_LIMIT
+from micmap.selfcal.verdict import WORST_STD_LIMIT, mean_std_limit
 
 TOLERANCE_LIMITS = (0.025, 0.15)  # m from its prediction within which a peak is sought.
 WELL_PLACED = 0.75  # Share of the microphones; an event that fewer agree on may lie elsewhere.
@@ -108,7 +108,8 @@ def _held_to_twice_the_precision(result: Calibration) -> Calibration:
         return result
     placed = np.isfinite(result.mic_std)
     std, size = result.mic_std[placed], diameter(result.mic_positions[placed])
-    if 2 * std.mean() < MEAN_STD_LIMIT * size and 2 * std.max() < WORST_STD_LIMIT * size:
+    mean_limit = mean_std_limit(size, unseen_echoes=True)
+    if std.mean() < mean_limit and std.max() < WORST_STD_LIMIT * size / 2:
         return result
     text = (
         "The sounds were hard to time. The positions are uncertain by up to "
