@@ -28,7 +28,7 @@ def test_gradients_match_finite_differences():
         table.problem(), degree=2, jumps=(np.outer(np.arange(12) > 5, np.arange(8) == 2),)
     )
     state = near_truth(table, problem, 0.1)
-    slopes = gradients(problem, state)[0]
+    slopes = gradients(problem, state)[0].transpose(2, 0, 1)
 
     def fitted(field, index):
         def moved(values):
@@ -39,8 +39,8 @@ def test_gradients_match_finite_differences():
         at = getattr(state.take(0), field)[index]
         return numeric_jacobian(moved, at).reshape(12, 8, -1)
 
-    np.testing.assert_allclose(fitted("sources", 4)[4], slopes[4, :3].T, atol=1e-6)
-    np.testing.assert_allclose(fitted("mics", 2)[:, 2], -slopes[:, :3, 2], atol=1e-6)
+    np.testing.assert_allclose(fitted("sources", 4)[4], -slopes[4, :3].T, atol=1e-6)
+    np.testing.assert_allclose(fitted("mics", 2)[:, 2], slopes[:, :3, 2], atol=1e-6)
     np.testing.assert_allclose(fitted("clocks", 2)[:, 2], slopes[:, 3:, 2], atol=1e-6)
 
 

@@ -63,15 +63,17 @@ def cholesky(matrices: Array, ridge: Array | float) -> Array:
 
 def inverse_cholesky(matrices: Array, ridge: Array | float) -> Array:
     """The inverse of `cholesky`, in one elimination. `ridge` may differ along the diagonal."""
-    size, diagonal = len(matrices), np.arange(len(matrices))
+    size = len(matrices)
     work = np.zeros((size, 2 * size, *matrices.shape[2:]))
     work[:, :size] = matrices
-    work[diagonal, diagonal] += ridge
-    work[diagonal, size + diagonal] = 1
+    entries = work.reshape(-1, *matrices.shape[2:])
+    entries[:: 2 * size + 1] += ridge
+    entries[size :: 2 * size + 1] = 1
     floor = 1e-14 * work[size - 1, size - 1] + 1e-30  # Rounding can leave a pivot negative.
     for k in range(size):
-        work[k] /= np.sqrt(np.maximum(work[k, k], floor))
-        work[k + 1 :] -= work[k, k + 1 : size, None] * work[k]
+        band = work[k:, k : size + k + 1]  # All else is done with, or still zero.
+        band[0] /= np.sqrt(np.maximum(band[0, 0], floor))
+        band[1:, 1:] -= band[0, 1 : size - k, None] * band[0, 1:]
     return work[:, size:]
 
 

@@ -46,17 +46,18 @@ def constraint_misfits(problem: Problem, state: State) -> tuple[Array, Array]:
 
 
 def gradients(problem: Problem, state: State, dtype: DTypeLike = float) -> Array:
-    """`(candidates, events, unknowns, microphones)`: how each fitted range moves.
+    """`(candidates, unknowns, microphones, events)`: how each fitted range moves.
 
-    The unknowns are the source's coordinates, then the microphone's clock terms. The emission time
-    acts as the clock offset does, and the microphone's coordinates as the source's, negated.
+    The unknowns are the microphone's coordinates, then its clock terms. The first four also serve
+    the event, for its source's coordinates, negated, and its emission time.
     """
-    rounded = state._replace(mics=state.mics.astype(dtype), sources=state.sources.astype(dtype))
-    vectors, paths = rounded.separations()
-    result = np.empty((*paths.shape[:2], 3 + problem.basis.shape[1], paths.shape[2]), dtype)
-    np.divide(vectors, paths[:, :, None], out=result[:, :, :3])
-    result[:, :, 3:] = problem.basis
-    return result
+    (events, count), batch = problem.shape, len(state.mics)
+    mics, sources = (x.swapaxes(1, 2).astype(dtype, "C") for x in (state.mics, state.sources))
+    slopes = np.empty((batch, 3 + problem.basis.shape[1], count, events), dtype)
+    vectors = np.subtract(mics[..., None], sources[:, :, None], out=slopes[:, :3])
+    vectors /= np.sqrt(np.einsum("bkmn,bkmn->bmn", vectors, vectors) + 1e-24)[:, None]
+    slopes[:, 3:] = problem.basis.transpose(1, 2, 0)
+    return slopes
 
 
 class Reduced(NamedTuple):
@@ -64,30 +65,23 @@ class Reduced(NamedTuple):
     block, and `coupling` is `root` times its block with the shared unknowns."""
 
     matrix: Array  # (candidates, shared, shared)
-    root: Array  # (candidates, events, 4, 4)
-    coupling: Array  # (candidates, events, 4, shared)
-    mic_gradients: Array  # (candidates, events, unknowns of a microphone, microphones)
+    root: Array  # (4, 4, candidates, events)
+    coupling: Array  # (candidates, shared, 4 * events)
 
 
 def eliminate_events(slopes: Array, weights: Array, own_ridge: Array) -> Reduced:
     """The Schur complement. `slopes` is from `gradients`; `own_ridge` is `(candidates, 4)`."""
-    batch, events, width, count = slopes.shape
-    own, weights, dtype = slopes[:, :, :4], weights.astype(slopes.dtype), slopes.dtype
-    weighted = own * weights[:, :, None]
-    blocks = (weighted @ own.swapaxes(2, 3)).transpose(2, 3, 0, 1)
-    root = inverse_cholesky(blocks, own_ridge.T[..., None]).transpose(2, 3, 0, 1)
-    root = root.astype(dtype, order="C")
-    theirs = slopes * np.where(np.arange(width) < 3, -1, 1).astype(dtype)[:, None]
-    coupling = np.tile(root @ weighted, width)
-    coupling *= theirs.reshape(batch, events, 1, -1)
-    flat = coupling.reshape(batch, -1, width * count)
+    (batch, width, count, _), dtype = slopes.shape, slopes.dtype
+    weighted = slopes * weights.swapaxes(1, 2).astype(dtype, "C")[:, None]
+    blocks = np.einsum("bimn,bjmn->ijbn", weighted[:, :4], slopes[:, :4])
+    root = inverse_cholesky(blocks, own_ridge.T[..., None]).astype(dtype)
+    whitened = np.einsum("ijbn,bjmn->bimn", root, weighted[:, :4]).swapaxes(1, 2).copy()
+    coupling = (slopes[:, :, :, None] * whitened[:, None]).reshape(batch, width * count, -1)
     matrix = np.zeros((batch, width * count + 1, width * count + 1), dtype)
-    np.negative(flat.swapaxes(1, 2) @ flat, out=matrix[:, :-1, :-1])
-    by_mic = np.ascontiguousarray(theirs.transpose(0, 3, 2, 1))
-    index = np.arange(count)[:, None] + count * np.arange(width)
-    mic_blocks = (by_mic * weights.swapaxes(1, 2)[:, :, None]) @ by_mic.swapaxes(2, 3)
-    matrix[:, index[:, :, None], index[:, None, :]] += mic_blocks
-    return Reduced(matrix, root, coupling, theirs)
+    np.negative(coupling @ coupling.swapaxes(1, 2), out=matrix[:, :-1, :-1])
+    mic_blocks = np.einsum("bimjm->bmij", matrix[:, :-1, :-1].reshape(batch, *[width, count] * 2))
+    mic_blocks += weighted.swapaxes(1, 2) @ slopes.transpose(0, 2, 3, 1)
+    return Reduced(matrix, root, coupling)
 
 
 def gauss_newton_step(
@@ -101,41 +95,39 @@ def gauss_newton_step(
 ) -> State:
     """A batch after one damped step of weighted least squares."""
     slopes, free = gradients(problem, state, dtype), problem.free_map
-    batch, _, width, count = slopes.shape
+    batch, width, count, _ = slopes.shape
     ridge = np.zeros((batch, width))
     ridge[:, :3], ridge[:, 4 : 4 + problem.degree] = priors
-    reduced = eliminate_events(slopes, weights, ridge[:, :4] + damping[:, None])
+    matrix, root, coupling = eliminate_events(slopes, weights, ridge[:, :4] + damping[:, None])
 
-    pull = (weights * residuals).astype(dtype)
-    own = (slopes[:, :, :4] @ pull[..., None])[..., 0]
-    own[..., :3] -= ridge[:, None, :3] * state.sources
-    own = reduced.root @ own[..., None]
-    coupling = reduced.coupling.reshape(batch, -1, width * count)
-    by_mic = np.concatenate([state.mics, state.clocks], axis=2)
-    shared = np.einsum("bnkm,bnm->bkm", reduced.mic_gradients, pull)
-    shared -= ridge[..., None] * by_mic.swapaxes(1, 2)
+    pull = (weights * residuals).swapaxes(1, 2).astype(dtype, "C")
+    own = np.einsum("bkmn,bmn->bkn", slopes[:, :4], pull)
+    own[:, :3] += ridge[:, :3, None] * state.sources.swapaxes(1, 2)
+    own = np.einsum("ijbn,bjn->bin", root, own).reshape(batch, -1, 1)
+    by_mic = np.concatenate([state.mics, state.clocks], axis=2).swapaxes(1, 2)
+    shared = np.einsum("bkmn,bmn->bkm", slopes, pull) - ridge[..., None] * by_mic
     target = np.zeros((batch, width * count + 1))
-    target[:, :-1] = shared.reshape(batch, -1) - (own.reshape(batch, 1, -1) @ coupling)[:, 0]
+    target[:, :-1] = shared.reshape(batch, -1) - (coupling @ own)[..., 0]
 
-    matrix, diagonal = reduced.matrix, np.arange(width * count + 1)
-    matrix[:, diagonal[:-1], diagonal[:-1]] += np.repeat(ridge, count, axis=1)
-    matrix[:, diagonal, diagonal] += damping[:, None]
+    diagonal = np.einsum("bii->bi", matrix)
+    diagonal[:, :-1] += ridge.repeat(count, axis=1)
+    diagonal += damping[:, None]
     if problem.live_constraints:
         misfits, jacobian = constraint_misfits(problem, state)
         matrix += jacobian.swapaxes(1, 2) @ jacobian
         target -= (misfits[:, None] @ jacobian)[:, 0]
 
     move = np.linalg.solve(problem.restricted(matrix), (target @ free)[..., None])
-    move = (free @ move).astype(dtype)
-    own = own - (coupling @ move[:, :-1]).reshape(own.shape)
-    own = (reduced.root.swapaxes(2, 3) @ own)[..., 0]
-    by_mic += move[:, :-1].reshape(batch, width, count).swapaxes(1, 2)
+    move = (free @ move).astype(dtype, copy=False)
+    own -= coupling.swapaxes(1, 2) @ move[:, :-1]
+    own = np.einsum("ijbn,bin->bjn", root, own.reshape(batch, 4, -1)).swapaxes(1, 2)
+    by_mic = (by_mic + move[:, :-1].reshape(batch, width, count)).swapaxes(1, 2)
     return State(
         by_mic[..., :3],
         by_mic[..., 3:],
-        state.sources + own[..., :3],
+        state.sources - own[..., :3],
         state.emissions + own[..., 3],
-        np.clip(state.speed_scale + move[:, -1, 0], *SPEED_SCALES),
+        (state.speed_scale + move[:, -1, 0]).clip(*SPEED_SCALES),
     )
 
 

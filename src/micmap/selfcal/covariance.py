@@ -39,8 +39,12 @@ class Linearised:
         slopes = gradients(problem, batch)
         ridge = np.full((1, 4), LEAST_INFORMATION)
         reduced = eliminate_events(slopes, weights[None], ridge)
-        self.own, self.theirs = slopes[0, :, :4], reduced.mic_gradients[0]
-        self.root, self.coupling = reduced.root[0], reduced.coupling[0]
+        # By event: the gradients of the microphones' unknowns, and of its own.
+        self.theirs = slopes[0].transpose(2, 0, 1).copy()
+        signs = np.array([-1.0, -1.0, -1.0, 1.0])
+        self.own = self.theirs[:, :4] * signs[:, None]
+        self.root = np.multiply(reduced.root[:, :, 0].transpose(2, 0, 1), signs, order="C")
+        self.coupling = reduced.coupling[0].reshape(-1, 4, problem.shape[0]).T.copy()
 
         information = reduced.matrix[0]
         if problem.live_constraints:
@@ -143,12 +147,14 @@ class Linearised:
         squares, and of their products with those of `other`."""
         both = np.concatenate([errors, other[None]])
         pulls, flat = self.weights * both, (len(both), -1)
-        own = np.einsum("nsm,knm->kns", self.whitened, pulls, optimize=True).reshape(flat)
-        shared = np.einsum("nwm,knm->kwm", self.theirs, pulls, optimize=True).reshape(flat)
+        own = (self.whitened @ pulls.transpose(1, 2, 0)).reshape(-1, len(both)).T
+        by_mic = pulls.transpose(2, 0, 1).copy() @ self.theirs.transpose(2, 0, 1).copy()
+        shared = by_mic.transpose(1, 2, 0).reshape(flat)
         shared -= own @ self.coupling.reshape(own.shape[1], -1)
         absorbed = np.c_[own, shared @ self.factor[:-1]]
-        products = pulls.reshape(flat) @ both.reshape(flat).T - absorbed @ absorbed.T
-        return np.diag(products)[:-1].copy(), products[-1, :-1]
+        squares = np.vecdot(pulls.reshape(flat), both.reshape(flat)) - np.vecdot(absorbed, absorbed)
+        products = pulls.reshape(flat) @ other.ravel() - absorbed @ absorbed[-1]
+        return squares[:-1], products[:-1]
 
     def fitted_variances(self) -> Array:
         """`(events, microphones)`: the variance of each fitted arrival."""

@@ -51,7 +51,7 @@ class State(NamedTuple):
 
     def separations(self) -> tuple[Array, Array]:
         """Vectors `(events, 3, microphones)` from microphone to source, and their lengths."""
-        vectors = self.sources[..., None] - self.mics.swapaxes(-1, -2)[..., None, :, :]
+        vectors = self.sources[..., None] - self.mics.swapaxes(-1, -2).copy()[..., None, :, :]
         return vectors, np.sqrt(np.einsum("...km,...km->...m", vectors, vectors) + 1e-24)
 
 
@@ -177,7 +177,7 @@ class Problem:
         shape = max(shape + known.fit_speed - known.equations(axes), 0)
         return shape + sum(block.shape[1] for block in self.clock_maps)
 
-    @property
+    @cached_property
     def unknowns(self) -> int:
         return self.shared_unknowns + SOURCE_UNKNOWNS * int(self.live_events.sum())
 
