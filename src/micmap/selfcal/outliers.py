@@ -44,6 +44,10 @@ class Fit:
         return self.problem.residuals(self.state)
 
     @cached_property
+    def paths(self) -> Array:
+        return self.state.separations()[1]
+
+    @cached_property
     def loss(self) -> Loss:
         return local_loss(self.kept, self.state, self.noise)._replace(early=1.0)
 
@@ -85,7 +89,7 @@ class Fit:
     @cached_property
     def spots(self) -> Array:
         """For each event, the first event that came from the same place."""
-        paths, spread = self.state.separations()[1][:, self.kept.live_mics], self.problem.spread
+        paths, spread = self.paths[:, self.kept.live_mics], self.problem.spread
         patterns = (paths - paths.mean(axis=1, keepdims=True)) / math.sqrt(paths.shape[1])
         near = max(SAME_SPOT * spread, min(2 * self.noise, 0.1 * spread))
         spots, leaders = np.arange(len(paths)), list[int]()
@@ -136,22 +140,25 @@ class Fit:
         return self.residuals / room / np.sqrt(variances)
 
 
-def polish(problem: Problem, state: State, noise: float, used: Array | None = None) -> Fit | None:
+def polish(
+    problem: Problem, state: State, noise: float, used: Array | None = None, *, rough: bool = False
+) -> Fit | None:
     """Sort out the outliers and converge; None if nothing holds together.
 
     Raw residuals understate the noise, and most where the fit leans on an arrival, so both the
-    noise and the outliers are judged by each arrival's leave-one-out residual.
+    noise and the outliers are judged by each arrival's leave-one-out residual. A `rough` fit stops
+    early: it is one of a series, and only has to show where the next should go.
     """
     if used is None:
         near = np.abs(problem.residuals(state)) * np.sqrt(problem.weights) < 1.5 * GATE * noise
         used = _supported(problem, near & problem.heard, noise)
     fit = None
-    for _ in range(4):  # Later rounds only toggle arrivals that lie at the gate.
+    for _ in range(2 if rough else 4):  # Later rounds only toggle arrivals that lie at the gate.
         kept = problem.only(used)
         if not used.any() or kept.redundancy < 1:
             break
         loss = local_loss(kept, state, noise)._replace(early=1)
-        state = refine(kept, state, loss, 40, tolerance=1e-3)
+        state = refine(kept, state, loss, 40, tolerance=0.1 if rough else 1e-3)
         fit = Fit(problem, state, used, noise)
         studentised = np.abs(fit.studentised())
         before, noise = (

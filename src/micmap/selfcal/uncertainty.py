@@ -92,7 +92,7 @@ def _shared(state: State) -> Array:
 def _parts(fit: Fit) -> list[Array]:
     """Masks that each lack the events around one of a few spots, which lie far apart."""
     live = np.flatnonzero(fit.kept.live_events)
-    paths = fit.state.separations()[1][live][:, fit.kept.live_mics]
+    paths = fit.paths[live][:, fit.kept.live_mics]
     patterns = paths - paths.mean(axis=1, keepdims=True)  # Unlike distant sources, these are firm.
     apart = [distances(patterns.mean(axis=0)[None], patterns)[0]]
     for _ in range(REFITS):

@@ -57,7 +57,7 @@ def _mean(delays: Array, misfits: Array) -> Array:
 
 def _level_misfits(fit: Fit, direct_db: Array, cosines: Array) -> Array:
     known = fit.placed.heard & np.isfinite(direct_db)
-    levels = np.where(known, direct_db, 0) + 20 * np.log10(fit.state.separations()[1])
+    levels = np.where(known, direct_db, 0) + 20 * np.log10(fit.paths)
     levels -= masked_median(levels, known, axis=0)
     left = known[:, None] * (levels[:, None] - FRONT_TO_SIDE * cosines) / LEVEL_SCATTER
     return (left**2).sum(axis=2) - left.sum(axis=2) ** 2 / (known.sum(axis=1, keepdims=True) + 1)
