@@ -9,6 +9,8 @@ from solver_tables import SPEED, make
 from micmap.clocks import expected_arrivals
 from micmap.geometry import distances
 from micmap.records import ClockJump
+from micmap.selfcal import methods
+from micmap.selfcal.search.multistart import Search
 
 
 def dropped(table, device, event, seconds):
@@ -152,10 +154,12 @@ def test_drifts_that_are_given_are_fitted_only_as_far_as_they_are_wrong(share, f
     assert table.error(result) < 0.01
 
 
-def test_a_tight_fit_with_a_jump_confirms_starts_that_knew_of_none():
-    table = dropped(make(4, 7, 24, noise=0.01, drift=60, echoes=0.08), "d1", 12, 0.05)
-    result = table.solve()
-    assert result.diagnostics["times_found"] == 1 and result.verdict == "good"
+def test_a_tight_fit_with_a_jump_confirms_starts_that_knew_of_none(monkeypatch):
+    monkeypatch.setattr(Search, "times_found", 1)
+    monkeypatch.setattr(methods, "MOST_ROUNDS", 2)
+    table = make(4, 12, 30, drift=60)
+    assert table.solve().verdict == "weak"
+    assert dropped(table, "d1", 12, 0.05).solve().verdict == "good"
 
 
 @pytest.mark.parametrize("seed", [3, 5])

@@ -14,7 +14,7 @@ from micmap.selfcal.evidence import Candidate, local_loss, settle, weigh
 from micmap.selfcal.methods import finish
 from micmap.selfcal.resection import resect_mics
 from micmap.selfcal.search.annealing import anneal
-from micmap.selfcal.search.multistart import CORE, MOST_ROUNDS, Search
+from micmap.selfcal.search.multistart import CHAIN_BUDGET, CORE, MOST_ROUNDS, Search
 from micmap.selfcal.search.starts import Starter
 
 
@@ -131,6 +131,14 @@ def test_the_search_goes_on_for_longer_the_more_arrivals_it_rejects():
 def test_a_loose_fit_does_not_end_the_search():
     search = searched(make(0, 12, 40, noise=0.25, pause=0.1))
     assert search.confirmed and len(search.found) == MOST_ROUNDS
+
+
+def test_the_chain_is_spared_a_noisy_table_whose_solution_was_found_again():
+    search = Search(
+        make(0, 12, 40, noise=0.05, pause=0.1).problem(), True, np.random.default_rng(0)
+    )
+    search.found = [search._round("annealed")] * CHAIN_BUDGET[0]
+    assert search.confirmed and not search.convincing and search._next_kind() != "low-rank"
 
 
 def test_slow_annealing_solves_what_the_first_rounds_do_not():

@@ -96,9 +96,14 @@ class Search:
         """With so little redundancy, wrong solutions fit almost as well as the right one."""
         return self.problem.redundancy < 2 * AMPLE_REDUNDANCY
 
+    @property
+    def _established(self) -> bool:
+        """If such a solution is loose, the table is noisy, and Wang's chain cannot better it."""
+        return self.confirmed and self.best.evidence > STRONG_EVIDENCE
+
     def _next_kind(self) -> str:
         done = len(self.found)
-        if self.with_chain and done >= CHAIN_BUDGET[0] and not (self.confirmed and self.convincing):
+        if self.with_chain and done >= CHAIN_BUDGET[0] and not self._established:
             self.with_chain = False
             return "low-rank"
         turns = ["annealed", "distant", *["annealed slowly"] * 6]
