@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 SOURCE = Path(__file__).resolve().parent.parent / "src" / "micmap"
-CORE = {"records", "findings", "errors", "clocks", "geometry", "threads", "version"}
+CORE = {"records", "findings", "errors", "clocks", "geometry", "threads", "memory", "version"}
 ALLOWED = {
     "estimation": set(),
     "audio": {"estimation"},

@@ -17,6 +17,7 @@ from micmap.audio.survey import Survey, survey
 from micmap.clocks import Clock
 from micmap.errors import InputError
 from micmap.findings import Finding
+from micmap.memory import reuse_freed_memory
 from micmap.records import Array, Progress, Recording, no_progress
 from micmap.threads import one_blas_thread
 
@@ -56,6 +57,7 @@ def survey_devices(
 ) -> tuple[list[Survey], list[Finding]]:
     """The devices and channels that hold sound in the band, which is found unless given."""
     check_size(recordings)
+    reuse_freed_memory()
     surveys, findings = [], []
     if band is None:
         band = find_band(recordings)

@@ -11,6 +11,7 @@ import numpy as np
 from micmap.errors import InputError, require_choice, require_seed
 from micmap.findings import Finding, verdict_of
 from micmap.geometry import resolve_speed
+from micmap.memory import reuse_freed_memory
 from micmap.records import Array, Arrivals, Calibration, Distance, Positions, Progress, no_progress
 from micmap.selfcal import notes, verdict
 from micmap.selfcal.constraints import gather
@@ -54,6 +55,7 @@ def solve(
     gives the verdict `failed`.
     """
     _check(method, drift, seed, bool(planar or anchors or len(distances) or start))
+    reuse_freed_memory()
     speed, rng = resolve_speed(speed_of_sound), np.random.default_rng(seed)
     known, findings = gather(arrivals.mic_names, anchors, distances, planar, fit_speed_of_sound)
     drift = "off" if method == "ono" else drift
