@@ -74,6 +74,11 @@ def test_three_microphones_settle_that_sounds_stand_still(monkeypatch):
     assert found == ([], True) and tries == [3] * 6
 
 
+def test_among_still_sounds_only_the_excerpt_that_may_move_is_heard_again(monkeypatch):
+    _, tries = probed(monkeypatch, lambda start: float(start == 30))
+    assert tries == [3] * 6 + [4] * 5  # That one, and then its four neighbours.
+
+
 @pytest.mark.parametrize(("seconds", "walks"), [(0.5, False), (3, True)])
 def test_one_moving_excerpt_needs_a_moving_neighbour(monkeypatch, seconds, walks):
     found, _ = probed(monkeypatch, lambda start: float(abs(start - 30) < seconds))

@@ -61,14 +61,14 @@ class Spectra:
         total = self.power.sum(axis=0, dtype=float) + 1e-30
         return float(self.rate / 2 * total.mean() ** 2 / np.mean(total**2))
 
-    def between(self, first: Array, second: Array) -> Array:
+    def between(self, first: Array, second: Array, oversampling: int = OVERSAMPLING) -> Array:
         """One correlation a pair; it peaks at `first`'s arrival minus `second`'s."""
         cross = np.zeros((len(first), self.values.shape[-1]), np.complex64)
         for piece in self.values:
             product = piece.conj()[second]
             product *= piece[first]
             cross += product
-        return self._to_lags(cross)
+        return self._to_lags(cross, oversampling)
 
     def against_beam(self, delays: Array, trust: Array) -> Array:
         """Each microphone against the sum of the others, all aligned by `delays`.
@@ -102,10 +102,11 @@ class Spectra:
         coarse = np.exp(2j * np.pi * turns * side * np.arange(side)).astype(np.complex64)
         return (coarse[..., None] * fine[..., None, :]).reshape(*seconds.shape, -1)[..., :bins]
 
-    def _to_lags(self, cross: Array) -> Array:
-        size = OVERSAMPLING * (2 * cross.shape[-1] - 2)
+    def _to_lags(self, cross: Array, oversampling: int = OVERSAMPLING) -> Array:
+        size = oversampling * (2 * cross.shape[-1] - 2)
+        lags = self.lags * oversampling // OVERSAMPLING
         circular = fft.irfft(cross, size, norm="forward", overwrite_x=True)
-        return np.concatenate([circular[:, size - self.lags :], circular[:, : self.lags + 1]], 1)
+        return np.concatenate([circular[:, size - lags :], circular[:, : lags + 1]], axis=1)
 
 
 def ring_pairs(count: int) -> tuple[Array, Array]:

@@ -55,20 +55,24 @@ def probe_array(
 
 def probe(events: Sequence[Spectra]) -> tuple[Array, float]:
     """The same from correlations, whose peaks outweigh their troughs."""
-    count = events[0].values.shape[1]
+    votes, delays = zip(*parallel_map(_votes_and_delays, events), strict=True)
+    return _polarities(votes), _with_margin(np.quantile(np.concatenate([[0], *delays]), 0.98))
+
+
+def _votes_and_delays(spectra: Spectra) -> tuple[Array, Array]:
+    """How far pairs agree in polarity, as a matrix, and the delays of their distinct peaks."""
+    count = spectra.values.shape[1]
     first, second = ring_pairs(count)
-    votes, delays = np.zeros((len(events), count, count)), [np.zeros(1)]
-    for spectra, vote in zip(events, votes, strict=True):
-        curves = spectra.between(first, second)
-        high, low = curves.max(axis=1), -curves.min(axis=1)
-        top = np.maximum(high, low)
-        vote[first, second] = vote[second, first] = (high - low) / np.where(top > 0, top, 1)
-        heights = np.abs(curves)
-        peaks = heights.argmax(axis=1)
-        far = np.abs(np.arange(heights.shape[1]) - peaks[:, None]) > FAR / spectra.step
-        distinct = top > DISTINCT * (heights * far).max(axis=1)
-        delays.append(np.abs(peaks[distinct] - spectra.lags) * spectra.step)
-    return _polarities(list(votes)), _with_margin(np.quantile(np.concatenate(delays), 0.98))
+    curves, votes = spectra.between(first, second), np.zeros((count, count))
+    high, low = curves.max(axis=1), -curves.min(axis=1)
+    top = np.maximum(high, low)
+    votes[first, second] = votes[second, first] = (high - low) / np.where(top > 0, top, 1)
+    heights, near = np.abs(curves, out=curves), int(FAR / spectra.step)
+    peaks = heights.argmax(axis=1)
+    for row, peak in zip(heights, peaks, strict=True):
+        row[max(peak - near, 0) : peak + near + 1] = 0
+    distinct = top > DISTINCT * heights.max(axis=1)
+    return votes, np.abs(peaks[distinct] - spectra.lags) * spectra.step
 
 
 def _with_margin(delay: float) -> float:

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from micmap.audio.delays.correlation import OVERSAMPLING, Spectra
+from micmap.audio.delays.correlation import Spectra
 from micmap.clocks import MAX_DRIFT_PPM, PPM
 from micmap.estimation.loss import MAD_TO_STD
 from micmap.estimation.peaks import peak_offsets
@@ -38,7 +38,7 @@ class Fingerprint(NamedTuple):
 
     @classmethod
     def of(cls, spectra: Spectra, pairs: tuple[Array, Array]) -> Fingerprint:
-        curves = spectra.between(*pairs)[:, ::OVERSAMPLING]
+        curves = spectra.between(*pairs, oversampling=1)
         curves = curves / (np.linalg.norm(curves, axis=1, keepdims=True) + np.float32(1e-20))
         return cls(fft.rfft(curves, 2 * fft.next_fast_len(curves.shape[1] // 2 + 32)), spectra.rate)
 
@@ -53,12 +53,14 @@ class Comparison:
     @classmethod
     def of(cls, earlier: Fingerprint, later: Fingerprint, seconds: float) -> Comparison:
         cross = later.spectra * earlier.spectra.conj()
-        return cls(cross.view(np.float32) @ _to_shifts(cross.shape[1], later.rate), seconds)
+        cosines, sines = _to_shifts(cross.shape[1], later.rate)
+        even, odd = cross.real.copy() @ cosines, cross.imag.copy() @ sines
+        return cls(np.hstack([(even + odd)[:, :0:-1], even - odd]), seconds)
 
     @cached_property
     def chance(self) -> Array:
         """Each pair's standard deviation away from any peak."""
-        return MAD_TO_STD * np.median(np.abs(self.similarity), axis=1)
+        return MAD_TO_STD * np.sort(np.abs(self.similarity))[:, len(SHIFTS) // 2]
 
     def at(self, drifts_ppm: Array) -> Array:
         """Each pair's similarity, given `(pairs, count)` drifts of one device against the other."""
@@ -105,8 +107,7 @@ def relative_drifts(comparisons: list[Comparison], pair_devices: Array, devices:
 
 @cache
 def _to_shifts(bins: int, rate: float) -> Array:
-    """The inverse transform at `SHIFTS` alone, from interleaved real and imaginary parts."""
+    """Cosines and sines for the inverse transform at `SHIFTS` from 0 on; the rest mirror those."""
     size = 2 * bins - 2
-    angles = 2 * np.pi * np.outer(np.fft.rfftfreq(size, 1 / rate), SHIFTS)
-    parts = np.stack([np.cos(angles), -np.sin(angles)], axis=1).reshape(2 * bins, -1)
-    return (2 / size * parts).astype(np.float32)
+    angles = 2 * np.pi * np.outer(np.fft.rfftfreq(size, 1 / rate), SHIFTS[SHIFTS >= 0])
+    return (2 / size * np.stack([np.cos(angles), np.sin(angles)])).astype(np.float32)

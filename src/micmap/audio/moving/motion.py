@@ -77,10 +77,11 @@ def probe(
         return Motion((starts[walking] + EXCERPT / 2).tolist(), bool((staying > moving).any()))
 
     # Three microphones are enough for most still sounds; two may be neighbours, and see no move.
-    quick = np.ravel(list(parallel_map(lambda start: speeds(start, 3), list(starts))))
-    if np.sum(quick < WALKING / 3) > len(quick) / 2 and not np.any(quick > WALKING):
-        return Motion([], True)
-    motion = judge(starts)
+    quick = np.array(list(parallel_map(lambda start: speeds(start, 3), list(starts))))
+    if np.sum(quick < WALKING / 3) > quick.size / 2:
+        motion = judge(starts[(quick > WALKING).any(axis=1)])._replace(steady=True)
+    else:
+        motion = judge(starts)
     if len(motion.times) == 1:  # Alone, it may be two sentences from two places.
         beside = judge(motion.times[0] + EXCERPT * np.array([-2.5, -1.5, 0.5, 1.5]))
         return motion._replace(times=sorted(motion.times + beside.times) if beside.times else [])
