@@ -43,6 +43,14 @@ def trial(mics, sources, seed):
     return not (timing.converged and true), timing.starts, default_failed
 
 
+def print_grid(title, results, column):
+    rows = (
+        [mics, *(round(100 * results[mics, n][:, column].mean()) for n in ALL_SOURCES)]
+        for mics in ALL_MICS
+    )
+    print_table(title, ["microphones \\ sources", *map(str, ALL_SOURCES)], rows)
+
+
 def draw(results, path):
     figure, (failures, starts) = new_figure(columns=2)
     for count in sorted({mics for mics, _ in results}):
@@ -68,14 +76,17 @@ def main():
         (
             [
                 *size,
-                PAPER.get(size),
-                f"{outcomes[:, 0].mean():.1%}",
-                ", ".join(f"{n:.0f}" for n in np.quantile(outcomes[:, 1], [0.1, 0.5, 0.9])),
-                f"{outcomes[:, 2].mean():.1%}",
+                said,
+                f"{results[size][:, 0].mean():.1%}",
+                ", ".join(f"{n:.0f}" for n in np.quantile(results[size][:, 1], [0.1, 0.5, 0.9])),
+                f"{results[size][:, 2].mean():.1%}",
             ]
-            for size, outcomes in results.items()
+            for size, said in PAPER.items()
         ),
     )
+    if options.full:
+        print_grid("Algorithm 1 fails, %", results, 0)
+        print_grid("The default fails, %", results, 2)
     if options.output:
         draw(results, options.output)
 

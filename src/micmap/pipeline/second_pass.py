@@ -10,11 +10,9 @@ import numpy as np
 from micmap.audio.delays.steering import FittedArray
 from micmap.audio.measurement import Measurement
 from micmap.clocks import Clock, clocks_of, expected_arrivals
-from micmap.findings import weak
-from micmap.geometry import diameter, length_text
 from micmap.pipeline.listening import with_columns
 from micmap.records import Array, Arrivals, Calibration, Progress, device_of
-from micmap.selfcal.verdict import WORST_STD_LIMIT, mean_std_limit
+from micmap.selfcal.verdict import doubts_after_guidance
 
 TOLERANCE_LIMITS = (0.025, 0.15)  # m from its prediction within which a peak is sought.
 WELL_PLACED = 0.75  # Share of the microphones; an event that fewer agree on may lie elsewhere.
@@ -51,7 +49,8 @@ def second_pass(
 
     if first.verdict == "weak" and sustained.mean() > 0.5:
         # A wrong geometry predicts no correlation peaks, so a new search may settle its doubts.
-        second = _held_to_twice_the_precision(solve(guided))
+        second = solve(guided)
+        second = second.with_findings([*second.findings, *doubts_after_guidance(second)])
     elif (present < 0).any() or np.mean(guided.weights != first.arrivals.weights) > FEW:
         second = _resumed(start, solve(guided, start=start))
     else:
@@ -100,23 +99,6 @@ def _with_events(result: Calibration, events: Array) -> Calibration:
         used=rows(result.used, False),
         arrivals=Arrivals(rows(arrivals.times), arrivals.mic_names, rows(arrivals.weights, 0)),
     )
-
-
-def _held_to_twice_the_precision(result: Calibration) -> Calibration:
-    """A hidden microphone's echoes can pass for its direct sound, and then errors run far."""
-    if result.verdict != "good":
-        return result
-    placed = np.isfinite(result.mic_std)
-    std, size = result.mic_std[placed], diameter(result.mic_positions[placed])
-    mean_limit = mean_std_limit(size, unseen_echoes=True)
-    if std.mean() < mean_limit and std.max() < WORST_STD_LIMIT * size / 2:
-        return result
-    text = (
-        "The sounds were hard to time. The positions are uncertain by up to "
-        f"{length_text(std.max())} in an array {length_text(size)} wide. Add about 12 claps among "
-        "and around the microphones."
-    )
-    return result.with_findings([*result.findings, weak("imprecise", text)])
 
 
 def _resumed(first: Calibration, second: Calibration) -> Calibration:

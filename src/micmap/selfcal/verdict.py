@@ -9,8 +9,8 @@ import numpy as np
 
 from micmap.errors import listing
 from micmap.findings import Finding, weak
-from micmap.geometry import length_text, principal_axes, without_strays
-from micmap.records import Array
+from micmap.geometry import diameter, length_text, principal_axes, without_strays
+from micmap.records import Array, Calibration
 from micmap.selfcal.ambiguity import Rival
 from micmap.selfcal.constraints import span
 from micmap.selfcal.covariance import Linearised
@@ -22,6 +22,7 @@ from micmap.selfcal.table import AMPLE_REDUNDANCY
 
 MEAN_STD_LIMIT = 0.02  # Diameters; an error of 5% is then 2.5 times the expected one.
 WORST_STD_LIMIT = 0.05  # Diameters; one vague microphone hides in the mean.
+UNSEEN_ECHOES = 0.5  # Of those limits, where echoes may pass for direct sound, with long tails.
 LOOSEST = 0.04  # Spreads of noise; beyond this, folded layouts fit as well as the true one.
 NO_GEOMETRY = 0.3  # Spreads of noise; any layout fits random arrivals about this well.
 MOST_OUTLIERS = 0.35  # Of the arrivals; the search is unreliable beyond this.
@@ -34,10 +35,9 @@ SPLIT = 0.35  # Share of a microphone's arrivals, beyond the usual, that may be 
 ALL_OVER = "all over the room, some near the floor and some overhead"
 
 
-def mean_std_limit(diameter: float, *, unseen_echoes: bool) -> float:
-    """The most that a good result may state. Where some late paths may pass for direct ones,
-    errors have long tails, and it is half as much."""
-    return MEAN_STD_LIMIT * diameter / (2 if unseen_echoes else 1)
+def mean_std_limit(size: float, *, unseen_echoes: bool) -> float:
+    """The most that a good result may state, for an array of this diameter."""
+    return MEAN_STD_LIMIT * size * (UNSEEN_ECHOES if unseen_echoes else 1)
 
 
 def outlier_share(fit: Fit) -> float:
@@ -68,6 +68,22 @@ def doubts(fit: Fit, errors: Linearised, rivals: Sequence[Rival], confirmed: boo
     reasons = [*_scarcity(fit), *_layout(fit, errors, unsure), *_misfit(fit), *imprecision]
     reasons += [*_contested(fit), *_rivalry(fit, rivals)]
     return reasons or list(_unproven(fit, confirmed)) or list(_loose_frame(fit, errors))
+
+
+def doubts_after_guidance(result: Calibration) -> Iterator[Finding]:
+    """Of arrivals that a weak fit helped to pick, twice the usual precision is asked: a hidden
+    microphone's echoes can pass for its direct sound, and then errors run far."""
+    if result.verdict != "good":
+        return
+    placed = np.isfinite(result.mic_std)
+    std, size = result.mic_std[placed], diameter(result.mic_positions[placed])
+    if max(std.mean() / MEAN_STD_LIMIT, std.max() / WORST_STD_LIMIT) > UNSEEN_ECHOES * size:
+        yield weak(
+            "imprecise",
+            "The sounds were hard to time. The positions are uncertain by up to "
+            f"{length_text(std.max())} in an array {length_text(size)} wide. Add about 12 claps "
+            "among and around the microphones.",
+        )
 
 
 def _rivalry(fit: Fit, rivals: Sequence[Rival]) -> Iterator[Finding]:
