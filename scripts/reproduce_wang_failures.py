@@ -6,6 +6,7 @@ curves, so its column holds what its text says of them.
 """
 
 import numpy as np
+from matplotlib import colormaps
 from reproduction import new_figure, parse_options, print_table, save_figure
 from wang import layout_error, random_layout
 
@@ -48,12 +49,15 @@ def print_grid(title, results, column):
         [mics, *(round(100 * results[mics, n][:, column].mean()) for n in ALL_SOURCES)]
         for mics in ALL_MICS
     )
-    print_table(title, ["microphones \\ sources", *map(str, ALL_SOURCES)], rows)
+    print_table(title, ["microphones / sources", *map(str, ALL_SOURCES)], rows)
 
 
 def draw(results, path):
     figure, (failures, starts) = new_figure(columns=2)
-    for count in sorted({mics for mics, _ in results}):
+    counts = sorted({mics for mics, _ in results})
+    for axes in (failures, starts):
+        axes.set_prop_cycle(color=colormaps["turbo"](np.linspace(0.03, 0.97, len(counts))))
+    for count in counts:
         sizes = [size for size in results if size[0] == count]
         sources = [size[1] for size in sizes]
         failures.plot(sources, [100 * results[s][:, 0].mean() for s in sizes], "o-", label=count)
