@@ -142,3 +142,10 @@ def test_shadows_that_hide_each_other_on_the_measured_pyramic_array(public_data)
     mics = read_positions(public_data / "pyramic" / "mics.csv").coordinates
     result = solve(arrivals, speed_of_sound=345.09, shared_clock=True)
     assert result.verdict == "good" and aligned_errors(result.mic_positions, mics).mean() < 0.004
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_wild_arrival_in_a_nearly_exact_table_overflows_nothing():
+    table = make(0, 10, 20, noise=3e-6, pause=0.1)
+    result = table.changed(np.s_[4, 2], table.times[4, 2] + 5).solve()
+    assert result.verdict == "good" and not result.used[4, 2]

@@ -79,6 +79,7 @@ def eliminate_events(slopes: Array, weights: Array, own_ridge: Array) -> Reduced
     coupling = (slopes[:, :, :, None] * whitened[:, None]).reshape(batch, width * count, -1)
     matrix = np.zeros((batch, width * count + 1, width * count + 1), dtype)
     np.negative(coupling @ coupling.swapaxes(1, 2), out=matrix[:, :-1, :-1])
+    # A view of the entries that pair two unknowns of one microphone.
     mic_blocks = np.einsum("bimjm->bmij", matrix[:, :-1, :-1].reshape(batch, *[width, count] * 2))
     mic_blocks += weighted.swapaxes(1, 2) @ slopes.transpose(0, 2, 3, 1)
     return Reduced(matrix, root, coupling)

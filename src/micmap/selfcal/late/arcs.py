@@ -104,11 +104,12 @@ def _shadows(fit: Fit, plain: Problem, mics: Array) -> list[Shadow]:
         left = errors - moves[..., :-1] @ slopes.swapaxes(1, 2).astype(np.float32) - late
         squares, scatter = left**2, (DETOUR_SCATTER * late) ** 2
         total, chance = blurred + scatter, np.where(left < 0, *outlier_densities)
-        likelihoods = student_density(squares / total) / np.sqrt(total) + chance
+        with np.errstate(over="ignore"):  # A wild arrival's density is then 0, as it should be.
+            likelihoods = student_density(squares / total) / np.sqrt(total) + chance
         odds = np.vecdot(np.log(likelihoods), counted.astype(np.float32)) + log_volumes
         odds = np.where(moves[..., -1] > 0, odds - odds[:, :1], -np.inf)
         best = 1 + np.argsort(-odds[:, 1:])[:, : odds.shape[1] // 4 + 1]
-        kept = np.arange(len(mics))[:, None], np.hstack([0 * best[:, :1], best])
+        kept = np.arange(len(mics))[:, None], np.hstack([0 * best[:, :1], best])  # And the empty.
         arcs, shaded, moves, odds = arcs[kept], shaded[kept], moves[kept], odds[kept]
         squares, scatter = squares[kept], scatter[kept]
     detours = _inside(arcs[:, 1:2], azimuths)[:, 0] * fit.placed.heard.T[mics] * moves[:, 1, -1:]
