@@ -109,6 +109,11 @@ class Problem:
         return self.devices[:, None] == self.devices
 
     @cached_property
+    def held_clocks(self) -> Array:
+        """For each microphone, whether two other channels keep its clock in place if it moves."""
+        return self.siblings.sum(axis=1) > 2
+
+    @cached_property
     def event_times(self) -> Array:
         return masked_median(self.times, self.heard, axis=1)
 

@@ -28,8 +28,7 @@ def source_view(problem: Problem, state: State, loss: Loss) -> Ranges:
 def mic_view(problem: Problem, state: State, loss: Loss, held: Array | None = None) -> Ranges:
     """`held` marks the microphones whose clocks must stay as they are."""
     seen = source_view(problem, state, loss)
-    if held is None:  # Two other channels keep a moved one's clock in place.
-        held = problem.siblings.sum(axis=1) > 2
+    held = problem.held_clocks if held is None else held
     basis = problem.basis[:, : problem.degree + 1].T * ~held[:, None, None]
     axes = 1.0 * (np.arange(3) < problem.mic_dimensions)
     others = None if seen.alternatives is None else seen.alternatives.T

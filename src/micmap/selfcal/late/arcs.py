@@ -87,7 +87,7 @@ def _shadows(fit: Fit, plain: Problem, mics: Array) -> list[Shadow]:
     errors = fit.residuals[cells] / room + plain.ranges[cells] - fit.problem.ranges[cells]
     variances = fit.noise**2 * (1 / plain.weights[cells] + predicted / room)
     slopes = linear.theirs[rows, :, mics[:, None]]
-    slopes[plain.siblings[mics].sum(axis=1) > 2, :, 3:] = 0  # Other channels hold the clock.
+    slopes[plain.held_clocks[mics], :, 3:] = 0
 
     arcs = _padded([_arcs(angles[own]) for angles, own in zip(azimuths, sounds, strict=True)])
     shaded = _inside(arcs, np.take_along_axis(azimuths, rows, 1)) & counted

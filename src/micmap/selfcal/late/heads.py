@@ -13,6 +13,7 @@ import numpy as np
 from micmap.estimation.loss import masked_median
 from micmap.geometry import detour_around
 from micmap.records import Array
+from micmap.selfcal.late.shade import levels_at_one_metre
 from micmap.selfcal.outliers import Fit, polish
 
 HEAD_RADIUS = 0.09  # m
@@ -56,8 +57,7 @@ def _mean(delays: Array, misfits: Array) -> Array:
 
 
 def _level_misfits(fit: Fit, direct_db: Array, cosines: Array) -> Array:
-    known = fit.placed.heard & np.isfinite(direct_db)
-    levels = np.where(known, direct_db, 0) + 20 * np.log10(fit.paths)
+    levels, known = levels_at_one_metre(fit.placed, direct_db, fit.paths)
     levels -= masked_median(levels, known, axis=0)
     left = known[:, None] * (levels[:, None] - FRONT_TO_SIDE * cosines) / LEVEL_SCATTER
     return (left**2).sum(axis=2) - left.sum(axis=2) ** 2 / (known.sum(axis=1, keepdims=True) + 1)
